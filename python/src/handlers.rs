@@ -33,6 +33,8 @@ pub struct Definition {
     defaults: Values,
     is_deterministic: bool,
     code: Py<PyAny>,
+    /// Gives the bytes from which a worker makes the same definition.
+    pack: Py<PyAny>,
 }
 
 fn columns(schema: &PyArrowType<Schema>) -> Vec<(&str, DataType)> {
@@ -51,7 +53,7 @@ impl Definition {
             signature = signature.deterministic();
         }
         let (name, code) = (&self.name, Code(self.code));
-        Ok(match self.kind.as_str() {
+        let handler = match self.kind.as_str() {
             "scalar" => Handler::scalar(name, signature, move |arguments: &RecordBatch| {
                 let values: Column = code.call("scalar", (PyArrowType(arguments.clone()),))?;
                 Ok(make_array(values.0))
@@ -68,8 +70,26 @@ impl Definition {
             "aggregate" => Handler::aggregate(name, signature, move |call| code.start(call)),
             "join" => Handler::join(name, signature, move |call| code.start(call)),
             other => plan_err!("there is no kind of handler named {other}")?,
-        })
+        };
+        let pack = self.pack;
+        Ok(handler.with_packer(move || {
+            in_python(|py| Ok(pack.bind(py).call0()?.extract::<PyBackedBytes>()?.to_vec()))
+        }))
     }
+}
+
+fn in_python<T>(work: impl FnOnce(Python<'_>) -> PyResult<T>) -> Result<T> {
+    let call = |py: Python<'_>| work(py).map_err(|error| to_engine(py, error));
+    // Slow Python code, or code that runs a query itself, must not hold up other tasks.
+    let outcome = tokio::task::block_in_place(|| Python::try_attach(call));
+    outcome.unwrap_or_else(|| exec_err!("Python is exiting"))
+}
+
+/// On a worker, makes the handler that a requestor has packed.
+pub fn unpack(packed: &[u8]) -> Result<Handler> {
+    let definition: Definition =
+        in_python(|py| py.import("rex._shipping")?.call_method1("unpack", (packed,))?.extract())?;
+    definition.into_handler().map_err(|error| exec_datafusion_err!("{error}"))
 }
 
 /// A Python callable that takes the name of a method, and its arguments.
@@ -81,14 +101,7 @@ impl Code {
         A: for<'py> IntoPyObject<'py, Target = PyTuple>,
         T: for<'a, 'py> FromPyObject<'a, 'py>,
     {
-        let call = |py: Python<'_>| {
-            let given = self.0.bind(py).call1((method, arguments));
-            let extracted = given.and_then(|given| given.extract().map_err(Into::into));
-            extracted.map_err(|error| to_engine(py, error))
-        };
-        // Slow Python code, or code that runs a query itself, must not hold up other tasks.
-        let outcome = tokio::task::block_in_place(|| Python::try_attach(call));
-        outcome.unwrap_or_else(|| exec_err!("Python is exiting"))
+        in_python(|py| self.0.bind(py).call1((method, arguments))?.extract().map_err(Into::into))
     }
 
     fn start(&self, call: &Signature) -> Result<Partition> {

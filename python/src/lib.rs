@@ -11,6 +11,7 @@ mod task;
 
 use std::ffi::OsString;
 use std::io::Write;
+use std::sync::Arc;
 
 use pyo3::prelude::*;
 use rex_sql::{Algorithm, Declared};
@@ -22,7 +23,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[pyfunction]
 fn command(py: Python<'_>, arguments: Vec<OsString>) -> PyResult<u8> {
     let thread = std::thread::Builder::new().stack_size(runtime::STACK_BYTES);
-    let running = thread.spawn(|| rex_cli::main(arguments))?;
+    let running =
+        thread.spawn(|| rex_cli::main_in_python(arguments, Arc::new(handlers::unpack)))?;
     // A panic has been printed, and this is the status that it gives a Rust program.
     let status = py.detach(|| running.join().unwrap_or(101));
     // Only a Rust program flushes on its way out.

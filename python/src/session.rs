@@ -12,6 +12,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
+use rex_flight::{Cluster, Security};
 use rex_sql::{Error, Params, Statement};
 
 use crate::error::to_python;
@@ -55,6 +56,20 @@ impl Session {
             let context = SessionContext::new_with_config_rt(config, environment.build_arc()?);
             Ok(Self(rex_sql::Session::from_context(context)))
         })
+    }
+
+    /// Unless it `keeps_threads`, queries are planned for as many threads as the workers have.
+    fn attach(
+        &self,
+        py: Python<'_>,
+        workers: Vec<String>,
+        token: Option<String>,
+        authority: Option<Vec<u8>>,
+        keeps_threads: bool,
+    ) -> PyResult<Task> {
+        let cluster = detached(py, || Cluster::new(&workers, Security { token, authority }))?;
+        let session = self.0.clone();
+        Task::spawn(|_| async move { cluster.attach(&session, keeps_threads).await })
     }
 
     fn register_path(&self, name: String, path: String, columns: Vec<String>) -> PyResult<Task> {

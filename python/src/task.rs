@@ -29,7 +29,13 @@ enum Event {
     End(Result<(), Error>),
 }
 
-type Log = Arc<Mutex<Vec<Iteration>>>;
+#[derive(Default)]
+struct Heard {
+    iterations: Vec<Iteration>,
+    notices: Vec<String>,
+}
+
+type Log = Arc<Mutex<Heard>>;
 
 /// The engine's end of a [`Task`].
 pub struct Reporter {
@@ -46,10 +52,13 @@ impl Reporter {
     }
 
     pub fn observer(&self) -> Arc<Observer> {
-        let log = Arc::downgrade(&self.log);
-        Arc::new(Observer::new(move |iteration| {
-            log.upgrade().inspect(|log| log.lock().push(iteration.clone()));
+        let (log, notices) = (Arc::downgrade(&self.log), Arc::downgrade(&self.log));
+        let observer = Observer::new(move |iteration| {
+            log.upgrade().inspect(|log| log.lock().iterations.push(iteration.clone()));
             Ok(())
+        });
+        Arc::new(observer.with_notices(move |text| {
+            notices.upgrade().inspect(|log| log.lock().notices.push(text.to_owned()));
         }))
     }
 }
@@ -97,6 +106,11 @@ impl Task {
         }
     }
 
+    /// What has happened to the workers since this was last called.
+    fn notices(&self) -> Vec<String> {
+        std::mem::take(&mut self.log.lock().notices)
+    }
+
     fn cancel(&self) {
         if self.process == std::process::id() {
             self.abort.abort();
@@ -106,7 +120,7 @@ impl Task {
     /// The latest iterations, or all: each one's fixpoint, number, changed rows and seconds.
     #[pyo3(signature = (latest = usize::MAX))]
     fn iterations(&self, latest: usize) -> Vec<(String, u64, usize, f64)> {
-        let log = self.log.lock();
+        let log = &self.log.lock().iterations;
         let row = |one: &Iteration| {
             (one.fixpoint.to_string(), one.iteration, one.changed, one.elapsed.as_secs_f64())
         };

@@ -6,11 +6,12 @@ use std::path::Path;
 
 use rex_sql::{Algorithm, Declared};
 
+use crate::Extras;
 use crate::args::{Options, RunArgs};
 use crate::failure::Failure;
 use crate::runner::{Runner, Script};
 
-pub fn run(args: &RunArgs) -> Result<(), Failure> {
+pub fn run(args: &RunArgs, extras: &Extras) -> Result<(), Failure> {
     let Some(name) = &args.algorithm else {
         let all: Vec<_> = Algorithm::bundled().iter().map(describe).collect();
         return Ok(std::io::stdout().write_all(all.join("\n").as_bytes())?);
@@ -36,7 +37,8 @@ pub fn run(args: &RunArgs) -> Result<(), Failure> {
     }
     check_names(algorithm, &args.options)?;
     let (name, text) = (Some(algorithm.name().to_owned()), algorithm.source().to_owned());
-    Runner::new(&args.options, false)?.run(&[Script { name, text }], args.options.output.as_ref())
+    Runner::new(&args.options, extras, false)?
+        .run(&[Script { name, text }], args.options.output.as_ref())
 }
 
 /// A misspelt name would leave a default in force without a word.

@@ -7,6 +7,7 @@ use clap::{Parser, Subcommand};
 
 use crate::output::{Destination, Format};
 use crate::serve::ServeArgs;
+use crate::worker::WorkerArgs;
 
 /// Iterative algorithms as plain SQL: runs files or -c statements, and with neither, a shell.
 #[derive(Parser)]
@@ -34,6 +35,8 @@ pub enum Command {
     Run(RunArgs),
     /// Serve Flight SQL, for JDBC and ADBC clients
     Serve(ServeArgs),
+    /// Take part in the queries of commands that are given --workers
+    Worker(WorkerArgs),
 }
 
 #[derive(clap::Args)]
@@ -51,7 +54,7 @@ pub struct RunArgs {
 
 #[derive(clap::Args)]
 pub struct EngineOptions {
-    /// A file, folder or glob as a table; 'NAME(a,b)=PATH' names its leading columns
+    /// A file, folder, glob or object-store URL as a table; 'NAME(a,b)=PATH' names its leading columns
     #[arg(short, long = "table", value_name = "NAME=PATH", value_parser = table)]
     pub tables: Vec<Table>,
 
@@ -59,6 +62,26 @@ pub struct EngineOptions {
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = assignment)]
     pub settings: Vec<(String, String)>,
 
+    #[command(flatten)]
+    pub resources: Resources,
+
+    /// Run queries on these workers
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',', help_heading = CLUSTER)]
+    pub workers: Vec<String>,
+
+    /// The file that holds the workers' token; REX_CLUSTER_TOKEN does the same
+    #[arg(long, value_name = "PATH", requires = "workers", help_heading = CLUSTER)]
+    pub cluster_token_file: Option<PathBuf>,
+
+    /// Use TLS, and check the workers' certificates against this PEM certificate
+    #[arg(long, value_name = "PATH", requires = "workers", help_heading = CLUSTER)]
+    pub cluster_ca: Option<PathBuf>,
+}
+
+const CLUSTER: &str = "Cluster";
+
+#[derive(clap::Args)]
+pub struct Resources {
     /// How many threads to use [default: one for each core]
     #[arg(long, value_name = "N")]
     pub threads: Option<NonZeroU16>,
@@ -88,6 +111,10 @@ pub struct Options {
     /// Write a line of JSON as each iteration ends
     #[arg(long, value_name = "PATH")]
     pub stats: Option<PathBuf>,
+
+    /// Save loops in this folder or object-store URL, so that the same command can resume
+    #[arg(long, value_name = "DIR")]
+    pub checkpoint: Option<String>,
 }
 
 const EXAMPLE: &str = "Examples:\n  rex run pagerank -t 'edges(src,dst)=links.txt.gz'\n  \

@@ -4,22 +4,24 @@ use std::num::NonZeroUsize;
 
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
+use rex_flight::{Cluster, Security};
 use rex_sql::Session;
 
-use crate::args::EngineOptions;
+use crate::Extras;
+use crate::args::{EngineOptions, Resources};
 use crate::failure::Failure;
+use crate::network::{cluster_token, read};
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
-impl EngineOptions {
+impl Resources {
     pub fn threads(&self) -> usize {
         self.threads.map_or_else(cores, |threads| threads.get().into())
     }
 
-    /// It has no tables yet.
-    pub fn session(&self, config: SessionConfig) -> Result<Session, Failure> {
+    pub fn session(&self, config: SessionConfig, extras: &Extras) -> Result<Session, Failure> {
         let config = config.with_information_schema(true).with_target_partitions(self.threads());
         let mut environment = RuntimeEnvBuilder::new();
         if let Some(bytes) = self.memory_limit {
@@ -27,6 +29,15 @@ impl EngineOptions {
         }
         let context = SessionContext::new_with_config_rt(config, environment.build_arc()?);
         let session = Session::from_context(context);
+        extras.handlers.iter().try_for_each(|handler| session.register_handler(handler.clone()))?;
+        Ok(session)
+    }
+}
+
+impl EngineOptions {
+    /// It has no tables or workers yet.
+    pub fn session(&self, config: SessionConfig, extras: &Extras) -> Result<Session, Failure> {
+        let session = self.resources.session(config, extras)?;
         for (key, value) in &self.settings {
             let refused = |error| Failure::Usage(format!("--set {key}: {error}"));
             session.set(key, value).map_err(refused)?;
@@ -34,7 +45,18 @@ impl EngineOptions {
         Ok(session)
     }
 
-    pub async fn add_tables(&self, session: &Session) -> Result<(), Failure> {
+    /// Gives the session its tables and workers.
+    pub async fn equip(&self, session: &Session) -> Result<(), Failure> {
+        if !self.workers.is_empty() {
+            let token = cluster_token(self.cluster_token_file.as_deref())?;
+            let security =
+                Security { token, authority: self.cluster_ca.as_deref().map(read).transpose()? };
+            let cluster = Cluster::new(&self.workers, security)
+                .map_err(|error| Failure::Usage(error.to_string()))?;
+            let sets_threads =
+                self.settings.iter().any(|(key, _)| key.ends_with("target_partitions"));
+            cluster.attach(session, self.resources.threads.is_some() || sets_threads).await?;
+        }
         for (at, table) in self.tables.iter().enumerate() {
             if self.tables[..at].iter().any(|other| other.name == table.name) {
                 return Err(Failure::Usage(format!(

@@ -11,7 +11,7 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use rex_sql::{Iteration, Observer};
 
-use crate::failure::Failure;
+use crate::failure::{Failure, note};
 
 /// Loops can make a million iterations a second, and a quick query should not flicker.
 const REFRESH: Duration = Duration::from_millis(100);
@@ -44,10 +44,16 @@ impl Progress {
     }
 
     pub fn observer(self: &Arc<Self>) -> Observer {
-        let progress = Arc::clone(self);
-        Observer::new(move |iteration| {
+        let (progress, noting) = (Arc::clone(self), Arc::clone(self));
+        let observer = Observer::new(move |iteration| {
             progress.line.iter().for_each(|line| line.lock().show(iteration));
             progress.stats.iter().try_for_each(|file| write_stats(&mut file.lock(), iteration))
+        });
+        observer.with_notices(move |text| {
+            match noting.line.as_ref().and_then(|line| line.lock().bar.clone()) {
+                Some(bar) => bar.suspend(|| note(text)),
+                None => note(text),
+            }
         })
     }
 
@@ -90,14 +96,29 @@ impl Line {
 }
 
 fn write_stats(file: &mut File, report: &Iteration) -> Result<()> {
-    let line = format!(
-        "{{\"fixpoint\":{},\"iteration\":{},\"changed\":{},\"seconds\":{},\"bytes_sent\":0,\"work\":{}}}\n",
-        serde_json::Value::from(&*report.fixpoint),
+    let text = |text: &str| serde_json::Value::from(text);
+    let mut line = format!(
+        r#"{{"fixpoint":{},"iteration":{},"changed":{},"seconds":{},"bytes_sent":{},"work":{}"#,
+        text(&report.fixpoint),
         report.iteration,
         report.changed,
         report.elapsed.as_secs_f64(),
+        report.bytes_sent(),
         report.work,
     );
+    if !report.workers.is_empty() {
+        let shares = report.workers.iter().map(|share| {
+            let (address, seconds, bytes) =
+                (text(&share.address), share.elapsed.as_secs_f64(), share.bytes_sent);
+            format!(r#"{{"address":{address},"seconds":{seconds},"bytes_sent":{bytes}}}"#)
+        });
+        line += &format!(
+            r#","attempts":{},"workers":[{}]"#,
+            report.attempts,
+            shares.collect::<Vec<_>>().join(",")
+        );
+    }
+    line += "}\n";
     file.write_all(line.as_bytes())
         .map_err(|error| exec_datafusion_err!("cannot write --stats: {error}"))
 }

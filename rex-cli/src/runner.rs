@@ -10,14 +10,16 @@ use rex_sql::{Params, Session, Statement};
 use tempfile::NamedTempFile;
 use tokio::runtime::Runtime;
 
+use crate::Extras;
 use crate::args::Options;
+use crate::checkpoint::Checkpointing;
 use crate::engine::cores;
 use crate::failure::Failure;
 use crate::output::{self, Destination, Format};
 use crate::progress::Progress;
 
 /// Planning and evaluation recurse over a query's tree, which generated SQL can make deep.
-const STACK_BYTES: usize = 16 << 20;
+pub const STACK_BYTES: usize = 16 << 20;
 
 pub struct Script {
     /// The file that it came from.
@@ -41,19 +43,20 @@ pub struct Runner {
     format: Format,
     is_shell: bool,
     progress: Arc<Progress>,
+    checkpointing: Option<Checkpointing>,
 }
 
 impl Runner {
-    pub fn new(args: &Options, is_shell: bool) -> Result<Self, Failure> {
+    pub fn new(args: &Options, extras: &Extras, is_shell: bool) -> Result<Self, Failure> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(args.engine.threads().min(4 * cores()))
+            .worker_threads(args.engine.resources.threads().min(4 * cores()))
             .thread_stack_size(STACK_BYTES)
             .enable_all()
             .build()?;
 
         let progress = Arc::new(Progress::new(args.stats.as_deref())?);
         let config = SessionConfig::new().with_extension(Arc::new(progress.observer()));
-        let session = args.engine.session(config)?;
+        let session = args.engine.session(config, extras)?;
         let text = |params: Params, (name, value): &(String, String)| {
             params.with_text(name.trim_start_matches('$'), value)
         };
@@ -66,8 +69,9 @@ impl Runner {
             format: args.format,
             is_shell,
             progress,
+            checkpointing: Checkpointing::new(args),
         };
-        runner.until_interrupted(args.engine.add_tables(&runner.session))?;
+        runner.until_interrupted(args.engine.equip(&runner.session))?;
         Ok(runner)
     }
 
@@ -91,6 +95,11 @@ impl Runner {
         if destination.is_some() && last_query.is_none() {
             return Err(Failure::Usage("-o needs a query whose result it can write".to_owned()));
         }
+        let open = |checkpointing: &Checkpointing| {
+            let statements = statements.iter().map(|(_, statement)| statement).collect();
+            self.until_interrupted(checkpointing.open(&self.session, statements))
+        };
+        let checkpoints = self.checkpointing.as_ref().map(open).transpose()?;
         let mut written = None;
         for (at, (script, statement)) in statements.iter().enumerate() {
             let destination = destination.filter(|_| Some(at) == last_query);
@@ -98,7 +107,8 @@ impl Runner {
             self.progress.clear();
             written = outcome.map_err(|failure| within(script, failure))?.or(written);
         }
-        destination.zip(written).map_or(Ok(()), |(destination, file)| destination.commit(file))
+        destination.zip(written).map_or(Ok(()), |(destination, file)| destination.commit(file))?;
+        checkpoints.map_or(Ok(()), |done| self.until_interrupted(async { Ok(done.clear().await?) }))
     }
 
     async fn run_statement(

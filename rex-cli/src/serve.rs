@@ -1,17 +1,18 @@
 //! `rex serve`
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use datafusion::prelude::SessionConfig;
-use futures::{Stream, stream};
-use rex_flight::{Credentials, Limits, Options, Server, Tls};
+use rex_flight::{Credentials, Limits, Options, Server};
 use rex_sql::Session;
 
+use crate::Extras;
 use crate::args::{EngineOptions, size};
 use crate::failure::{Failure, note};
+use crate::network::{ACCESS, Exposure, address, secret, stop_signals, token};
 
 #[derive(clap::Args)]
 pub struct ServeArgs {
@@ -34,17 +35,8 @@ pub struct ServeArgs {
     #[arg(long, value_name = "PATH", help_heading = ACCESS)]
     token_file: Option<PathBuf>,
 
-    /// Listen beyond this machine with no password or token
-    #[arg(long, help_heading = ACCESS)]
-    allow_unauthenticated: bool,
-
-    /// Use TLS, with this PEM certificate chain
-    #[arg(long, value_name = "PATH", requires = "tls_key", help_heading = ACCESS)]
-    tls_cert: Option<PathBuf>,
-
-    /// The certificate's PEM private key
-    #[arg(long, value_name = "PATH", requires = "tls_cert", help_heading = ACCESS)]
-    tls_key: Option<PathBuf>,
+    #[command(flatten)]
+    exposure: Exposure,
 
     /// A folder whose files clients may make tables of
     #[arg(long, value_name = "PATH", help_heading = ACCESS)]
@@ -75,29 +67,22 @@ pub struct ServeArgs {
     drain_timeout: Duration,
 }
 
-const ACCESS: &str = "Access";
 const LIMITS: &str = "Limits";
-
-fn address(text: &str) -> Result<SocketAddr, String> {
-    let found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
-    // Clients try IPv4 for `localhost` more often than IPv6.
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| "the host has no address".to_owned())
-}
 
 fn seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|number| Duration::try_from_secs_f64(number).ok());
     seconds.ok_or_else(|| "write a number of seconds".to_owned())
 }
 
-pub fn run(args: &ServeArgs) -> Result<(), Failure> {
+pub fn run(args: &ServeArgs, extras: &Extras) -> Result<(), Failure> {
     let mut options = args.options()?;
     let scheme = if options.tls.is_some() { "grpc+tls" } else { "grpc" };
-    let session = args.engine.session(SessionConfig::new())?;
-    let threads = args.engine.threads().min(crate::engine::cores());
+    let session = args.engine.session(SessionConfig::new(), extras)?;
+    let threads = args.engine.resources.threads().min(crate::engine::cores());
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let served = runtime.block_on(async {
-        args.engine.add_tables(&session).await?;
+        args.engine.equip(&session).await?;
         for table in &args.engine.tables {
             options.table_files.extend(Session::files(&table.path)?);
         }
@@ -110,45 +95,21 @@ pub fn run(args: &ServeArgs) -> Result<(), Failure> {
     served
 }
 
-#[cfg(unix)]
-fn stop_signals() -> std::io::Result<impl Stream<Item = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let received = |kind| {
-        signal(kind).map(|mut signal| stream::poll_fn(move |context| signal.poll_recv(context)))
-    };
-    Ok(stream::select(received(SignalKind::terminate())?, received(SignalKind::interrupt())?))
-}
-
-#[cfg(windows)]
-fn stop_signals() -> std::io::Result<impl Stream<Item = ()>> {
-    let mut signal = tokio::signal::windows::ctrl_c()?;
-    Ok(stream::poll_fn(move |context| signal.poll_recv(context)))
-}
-
 impl ServeArgs {
     fn options(&self) -> Result<Options, Failure> {
         let credentials = self.credentials()?;
-        let is_exposed = !self.listen.ip().to_canonical().is_loopback();
-        if is_exposed && credentials.is_open() && !self.allow_unauthenticated {
-            return Err(Failure::Usage(format!(
-                "{} can be reached from other machines, and no authentication is set. Give --user \
-                 with REX_PASSWORD, or REX_TOKEN, or else --allow-unauthenticated",
-                self.listen
-            )));
-        }
-        if is_exposed && self.tls_cert.is_none() {
-            note("warning: without --tls-cert, passwords and rows cross the network unencrypted");
-        }
+        self.exposure.check(
+            self.listen,
+            credentials.is_open(),
+            "--user with REX_PASSWORD, or REX_TOKEN",
+        )?;
         if self.idle_timeout.is_zero() {
             return Err(Failure::Usage("--idle-timeout must be above 0".to_owned()));
         }
-        let tls = |(certificate, key): (&PathBuf, &PathBuf)| -> Result<_, Failure> {
-            Ok(Tls { certificate: read(certificate)?, key: read(key)? })
-        };
         Ok(Options {
             address: self.listen,
             credentials,
-            tls: self.tls_cert.as_ref().zip(self.tls_key.as_ref()).map(tls).transpose()?,
+            tls: self.exposure.tls()?,
             table_files: Vec::new(),
             readable: self.allow_read.clone(),
             writable: self.allow_write.clone(),
@@ -172,30 +133,9 @@ impl ServeArgs {
             (None, Some(_)) => return usage("REX_PASSWORD is set, and needs --user"),
             (None, None) => None,
         };
-        let token = secret(self.token_file.as_deref(), "REX_TOKEN")?;
-        if token.as_ref().is_some_and(|token| !token.bytes().all(|byte| byte.is_ascii_graphic())) {
-            return usage("a token travels in a header, so it must be ASCII without spaces");
-        }
-        Ok(Credentials { user_and_password, token })
-    }
-}
-
-fn read(path: &Path) -> Result<Vec<u8>, Failure> {
-    std::fs::read(path)
-        .map_err(|error| Failure::Usage(format!("cannot read {}: {error}", path.display())))
-}
-
-/// An empty one is a mistake, rather than a way to turn authentication off.
-fn secret(file: Option<&Path>, variable: &str) -> Result<Option<String>, Failure> {
-    let (bytes, source) = match (file, std::env::var_os(variable)) {
-        (Some(path), _) => (read(path)?, path.display().to_string()),
-        (None, Some(value)) => (value.into_encoded_bytes(), variable.to_owned()),
-        (None, None) => return Ok(None),
-    };
-    let text = String::from_utf8(bytes);
-    let text = text.map_err(|_| Failure::Usage(format!("{source} is not UTF-8 text")))?;
-    match text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']) {
-        "" => Err(Failure::Usage(format!("{source} is empty"))),
-        secret => Ok(Some(secret.to_owned())),
+        Ok(Credentials {
+            user_and_password,
+            token: token(self.token_file.as_deref(), "REX_TOKEN")?,
+        })
     }
 }

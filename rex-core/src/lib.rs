@@ -8,6 +8,6 @@ mod rules;
 mod settings;
 
 pub use delta::{Annotation, Delta, OLD_COLUMN, OP_COLUMN, Sign};
-pub use progress::{Iteration, Observer};
+pub use progress::{Iteration, Observer, WorkerShare};
 pub use rules::{Extreme, Merge, Rules, Tolerance, View};
-pub use settings::{Mode, Settings};
+pub use settings::{Mode, Recovery, Settings};

@@ -3,9 +3,10 @@
 use std::fmt;
 
 use datafusion::arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
 
 /// Which end of an ordering wins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Extreme {
     Min,
     Max,
@@ -29,7 +30,7 @@ impl Extreme {
 }
 
 /// How a candidate meets the stored row of its key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Merge {
     /// The candidate replaces it. Where the key is the whole row, this is set union.
     Replace,
@@ -38,7 +39,7 @@ pub enum Merge {
 }
 
 /// How far a float may move before its row is passed on.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Tolerance {
     Absolute(f64),
     /// A fraction of the value last passed on.
@@ -69,7 +70,7 @@ impl Tolerance {
 }
 
 /// The ways a step can read a fixpoint relation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum View {
     /// `name`
     Current,
@@ -107,8 +108,13 @@ pub struct Rules {
 
 impl Rules {
     /// Whether two different candidates for one key are an error.
-    pub fn can_conflict(&self) -> bool {
+    fn can_conflict(&self) -> bool {
         self.merge == Merge::Replace && self.key.len() < self.schema.fields().len()
+    }
+
+    /// Whether the merge must see all of a key's candidates together, and not just the new ones.
+    pub fn needs_all_candidates(&self) -> bool {
+        self.annotated || self.can_conflict()
     }
 }
 

@@ -1,6 +1,7 @@
 //! The `rex.*` settings.
 
 use std::any::Any;
+use std::time::Duration;
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
@@ -23,17 +24,50 @@ impl Mode {
     }
 }
 
+/// What a loop does when a worker is lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recovery {
+    /// It goes on from the last complete stratum, of which there are copies.
+    Incremental,
+    /// It makes no copies, and begins again.
+    Restart,
+}
+
+impl Recovery {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Incremental => "incremental",
+            Self::Restart => "restart",
+        }
+    }
+}
+
+const MOST_PARTITIONS: u64 = 1024;
+
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
     pub mode: Mode,
     pub max_iterations: u64,
     pub reload_handlers: bool,
+    /// 0 stands for one for each worker.
+    pub partitions: usize,
+    pub replication: usize,
+    pub recovery: Recovery,
+    pub failure_timeout: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { mode: Mode::Delta, max_iterations: 1_000_000, reload_handlers: false }
+        Self {
+            mode: Mode::Delta,
+            max_iterations: 1_000_000,
+            reload_handlers: false,
+            partitions: 0,
+            replication: 3,
+            recovery: Recovery::Incremental,
+            failure_timeout: Duration::from_secs(5),
+        }
     }
 }
 
@@ -41,6 +75,13 @@ impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get::<Self>().cloned().unwrap_or_default()
     }
+}
+
+fn whole_number(key: &str, value: &str, least: u64, most: u64) -> Result<u64> {
+    value.parse().ok().filter(|number| (least..=most).contains(number)).ok_or_else(|| {
+        let limit = if most == u64::MAX { "up".to_owned() } else { format!("to {most}") };
+        config_datafusion_err!("rex.{key} is a whole number from {least} {limit}, not '{value}'")
+    })
 }
 
 impl ConfigExtension for Settings {
@@ -70,10 +111,27 @@ impl ExtensionOptions for Settings {
                         config_datafusion_err!("rex.mode is 'delta' or 'no_delta', not '{value}'")
                     })?;
             }
-            "max_iterations" => {
-                self.max_iterations = value.parse().ok().filter(|n| *n > 0).ok_or_else(|| {
+            "max_iterations" => self.max_iterations = whole_number(key, value, 1, u64::MAX)?,
+            "partitions" => {
+                self.partitions = whole_number(key, value, 0, MOST_PARTITIONS)? as usize
+            }
+            "replication" => self.replication = whole_number(key, value, 1, u64::MAX)? as usize,
+            "recovery" => {
+                self.recovery = [Recovery::Incremental, Recovery::Restart]
+                    .into_iter()
+                    .find(|recovery| recovery.as_str().eq_ignore_ascii_case(value))
+                    .ok_or_else(|| {
+                        config_datafusion_err!(
+                            "rex.recovery is 'incremental' or 'restart', not '{value}'"
+                        )
+                    })?;
+            }
+            "failure_timeout" => {
+                let seconds =
+                    value.parse().ok().filter(|seconds| (0.1..=86_400.0).contains(seconds));
+                self.failure_timeout = seconds.map(Duration::from_secs_f64).ok_or_else(|| {
                     config_datafusion_err!(
-                        "rex.max_iterations is a whole number from 1 up, not '{value}'"
+                        "rex.failure_timeout is from 0.1 to 86400 seconds, not '{value}'"
                     )
                 })?;
             }
@@ -84,7 +142,7 @@ impl ExtensionOptions for Settings {
             }
             _ => {
                 let known: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
-                return config_err!("there is no setting rex.{key}; try {}", known.join(" or "));
+                return config_err!("there is no setting rex.{key}; try {}", known.join(", "));
             }
         }
         Ok(())
@@ -111,6 +169,26 @@ impl ExtensionOptions for Settings {
                 "reload_handlers",
                 self.reload_handlers.to_string(),
                 "Tests handlers, by saving and restoring their state after every iteration",
+            ),
+            entry(
+                "partitions",
+                self.partitions.to_string(),
+                "How many parts a query's rows are split into on a cluster; 0 is one for each worker",
+            ),
+            entry(
+                "replication",
+                self.replication.to_string(),
+                "On how many workers each partition of a loop or stored table is kept",
+            ),
+            entry(
+                "recovery",
+                self.recovery.as_str().to_owned(),
+                "Whether a loop that loses a worker goes on ('incremental') or begins again ('restart')",
+            ),
+            entry(
+                "failure_timeout",
+                self.failure_timeout.as_secs_f64().to_string(),
+                "The seconds within which a silent worker is given up",
             ),
         ]
     }

@@ -1,15 +1,17 @@
-//! The server's files, as far as clients may use them.
+//! The files of a server or worker, as far as its callers may use them.
 //!
 //! DataFusion reads and writes through this store alone. It checks each access, after following
 //! links, so it also covers what a folder comes to hold after a table was made of it.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path as Location;
 use datafusion::object_store::{
@@ -19,6 +21,7 @@ use datafusion::object_store::{
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use prost::bytes::Bytes;
+use rex_sql::Session;
 
 use crate::Options;
 use crate::status::Forbidden;
@@ -41,11 +44,39 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn new(options: &Options) -> Result<Self, String> {
-        let canonical = |paths: &[PathBuf]| -> Result<Vec<_>, String> {
-            let failed = |path: &Path, error| format!("cannot use {}: {error}", path.display());
-            paths.iter().map(|path| path.canonicalize().map_err(|e| failed(path, e))).collect()
+    /// Lets `session` read only beneath `readable`, which are folders and object-store URLs.
+    pub fn guard_worker(session: &Session, readable: &[PathBuf]) -> Result<(), String> {
+        let is_url = |path: &PathBuf| path.to_string_lossy().contains("://");
+        let (urls, folders): (Vec<_>, Vec<_>) = readable.iter().cloned().partition(is_url);
+        let access = Self {
+            table_files: HashSet::new(),
+            readable: canonical(&folders)?,
+            writable: Vec::new(),
         };
+        let mut stores = HashMap::from([(
+            ObjectStoreUrl::local_filesystem(),
+            GuardedFiles::new(Arc::new(access)),
+        )]);
+        for url in urls.iter().map(|url| url.to_string_lossy()) {
+            let failed = |error: rex_sql::Error| format!("cannot use {url}: {error}");
+            let bucket =
+                ListingTableUrl::parse(&url).map_err(|error| failed(error.into()))?.object_store();
+            let (files, prefix) = Session::object_store(&url).map_err(failed)?;
+            let store = stores
+                .entry(bucket)
+                .or_insert(GuardedFiles { access: Rule::Prefixes(Vec::new()), files });
+            match &mut store.access {
+                Rule::Prefixes(prefixes) => prefixes.push(prefix),
+                Rule::Local(_) => return Err(format!("write {url} as a path")),
+            }
+        }
+        for (url, store) in stores {
+            session.context().register_object_store(url.as_ref(), Arc::new(store));
+        }
+        Ok(())
+    }
+
+    pub fn new(options: &Options) -> Result<Self, String> {
         Ok(Self {
             table_files: canonical(&options.table_files)?.into_iter().collect(),
             readable: canonical(&options.readable)?,
@@ -63,13 +94,39 @@ impl Access {
         });
         if is_allowed { Ok(()) } else { Err(refusal(&path.display().to_string(), purpose)) }
     }
+}
 
+fn canonical(paths: &[PathBuf]) -> Result<Vec<PathBuf>, String> {
+    let failed = |path: &Path, error| format!("cannot use {}: {error}", path.display());
+    paths.iter().map(|path| path.canonicalize().map_err(|error| failed(path, error))).collect()
+}
+
+#[derive(Clone, Debug)]
+enum Rule {
+    Local(Arc<Access>),
+    /// Of an object store, which is only read.
+    Prefixes(Vec<Location>),
+}
+
+impl Rule {
     fn check_location(&self, location: &Location, purpose: Use) -> Result<()> {
         let url = format!("/{location}");
-        // A location's parts are not percent-decoded on their way to the file system.
-        let path = LocalFileSystem::new().path_to_filesystem(location).unwrap_or(url.into());
-        self.check(&path, purpose)
-            .map_err(|refusal| Error::Generic { store: "rex", source: Box::new(refusal) })
+        let checked = match self {
+            // A location's parts are not percent-decoded on their way to the file system.
+            Self::Local(access) => access.check(
+                &LocalFileSystem::new().path_to_filesystem(location).unwrap_or(url.into()),
+                purpose,
+            ),
+            Self::Prefixes(prefixes) => {
+                let is_within = prefixes.iter().any(|prefix| location.prefix_matches(prefix));
+                if is_within && purpose != Use::Write {
+                    Ok(())
+                } else {
+                    Err(refusal(&url, purpose))
+                }
+            }
+        };
+        checked.map_err(|refusal| Error::Generic { store: "rex", source: Box::new(refusal) })
     }
 }
 
@@ -91,13 +148,13 @@ fn resolved(path: &Path) -> Option<PathBuf> {
 
 #[derive(Debug)]
 pub struct GuardedFiles {
-    access: Arc<Access>,
-    files: LocalFileSystem,
+    access: Rule,
+    files: Arc<dyn ObjectStore>,
 }
 
 impl GuardedFiles {
     pub fn new(access: Arc<Access>) -> Self {
-        Self { access, files: LocalFileSystem::new() }
+        Self { access: Rule::Local(access), files: Arc::new(LocalFileSystem::new()) }
     }
 
     fn check_folder(&self, prefix: Option<&Location>) -> Result<()> {
@@ -107,7 +164,7 @@ impl GuardedFiles {
 
 impl fmt::Display for GuardedFiles {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.files.fmt(f)
+        fmt::Display::fmt(&self.files, f)
     }
 }
 
@@ -146,7 +203,7 @@ impl ObjectStore for GuardedFiles {
         &self,
         locations: BoxStream<'static, Result<Location>>,
     ) -> BoxStream<'static, Result<Location>> {
-        let access = Arc::clone(&self.access);
+        let access = self.access.clone();
         let checked = locations.map(move |location| {
             location.and_then(|at| access.check_location(&at, Use::Write).map(|()| at))
         });
@@ -157,7 +214,7 @@ impl ObjectStore for GuardedFiles {
         if let Err(refusal) = self.check_folder(prefix) {
             return stream::iter([Err(refusal)]).boxed();
         }
-        let access = Arc::clone(&self.access);
+        let access = self.access.clone();
         let checked = move |file: ObjectMeta| {
             std::future::ready(access.check_location(&file.location, Use::Scan).map(|()| file))
         };

@@ -1,4 +1,7 @@
-//! The Flight SQL server. It belongs to the `rex` command, and is not a stable Rust interface.
+//! The Flight SQL server and the cluster. They belong to the `rex` command and the Python package,
+//! and are not a stable Rust interface.
+//!
+//! The cluster is `requestor` and `worker`, with `wire` between them. The rest is the server:
 //!
 //! ```text
 //! server ─► auth ─► service ─┬─► statements ─► policy ─► Session ─► results
@@ -22,13 +25,19 @@ mod options;
 mod policy;
 mod prepared;
 mod queries;
+mod requestor;
 mod results;
 mod server;
 mod service;
 mod session_options;
 mod statements;
 mod status;
+mod wire;
+mod worker;
 
 pub use auth::Credentials;
 pub use options::{Limits, Options, Tls};
+pub use requestor::Cluster;
 pub use server::Server;
+pub use wire::link::Security;
+pub use worker::{Unpack, Worker, WorkerOptions};

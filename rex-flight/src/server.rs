@@ -15,11 +15,12 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{self, Identity, ServerTlsConfig};
 
-use crate::Options;
 use crate::clients::Clients;
 use crate::connection::Connection;
 use crate::engine::{Engine, Threads};
 use crate::service::Service;
+use crate::wire::errors::root_cause;
+use crate::{Options, Tls};
 
 /// The largest message that a client may send, such as one batch of an ingest.
 const MESSAGE_BYTES: usize = 64 << 20;
@@ -43,14 +44,8 @@ pub struct Server {
 impl Server {
     /// `session` has the operator's tables and settings, and is for the server alone from now on.
     pub async fn bind(session: &Session, options: Options) -> Result<Self, String> {
-        let mut transport =
-            transport::Server::builder().http2_keepalive_interval(Some(PING_INTERVAL));
-        if let Some(tls) = &options.tls {
-            let identity = Identity::from_pem(&tls.certificate, &tls.key);
-            transport = transport.tls_config(ServerTlsConfig::new().identity(identity)).map_err(
-                |error| format!("cannot use the TLS certificate and key: {}", root_cause(&error)),
-            )?;
-        }
+        let transport = transport::Server::builder().http2_keepalive_interval(Some(PING_INTERVAL));
+        let transport = secured(transport, options.tls.as_ref())?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let count = session.context().copied_config().target_partitions().min(4 * cores);
         let threads = Threads::start(count).map_err(|e| format!("cannot start threads: {e}"))?;
@@ -116,6 +111,12 @@ async fn expire(engine: &Engine, clients: &Clients) {
     }
 }
 
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
+pub fn secured(
+    transport: transport::Server,
+    tls: Option<&Tls>,
+) -> Result<transport::Server, String> {
+    let Some(tls) = tls else { return Ok(transport) };
+    let config = ServerTlsConfig::new().identity(Identity::from_pem(&tls.certificate, &tls.key));
+    let refused = |error| format!("cannot use the TLS certificate and key: {}", root_cause(&error));
+    transport.tls_config(config).map_err(refused)
 }

@@ -12,9 +12,11 @@
 //! One trip round is a *stratum*. The `plan` module holds the immutable `ExecutionPlan`s. Running
 //! one starts a tree of `operators`, which push [`rex_core::Delta`]s to their consumers and keep
 //! their state in the structures of `state`. `kernels` are operators that fuse a join with what
-//! consumes it, so that the joined rows are never built.
+//! consumes it, so that the joined rows are never built. `shard` splits a loop over workers, and
+//! `checkpoint` saves one.
 
 mod batches;
+pub mod checkpoint;
 mod exprs;
 mod fixpoint;
 pub mod functions;
@@ -24,6 +26,10 @@ mod operators;
 pub mod plan;
 mod relation;
 mod run;
+pub mod shard;
 mod state;
 
+pub use batches::{arrays_size, conform_batch};
+pub use fixpoint::{journal, several_rows_in_condition};
 pub use state::codec::is_storable;
+pub use state::persist::{Packed, compact, from_bytes, to_bytes};

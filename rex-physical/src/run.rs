@@ -3,6 +3,7 @@
 //! The loop runs on one thread of a pool of its own. A stratum with little to do stays on that
 //! thread; a larger one fans out over the others.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -23,8 +24,13 @@ use rex_core::Settings;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
+use crate::shard::{Delivery, checksum};
+
 /// A set of partitions must fit the bits of a `u64`.
 const MAX_PARTITIONS: usize = 64;
+
+/// Saved state is loaded into as many partitions, whatever the number of threads then.
+const SAVED_PARTITIONS: usize = 16;
 
 /// Operators call one another as deep as the step is, and DataFusion's expressions do too.
 const STACK_BYTES: usize = 16 << 20;
@@ -35,7 +41,7 @@ struct Cancellation {
     wake: Notify,
 }
 
-struct CancelOnDrop(Arc<Cancellation>);
+pub struct CancelOnDrop(Arc<Cancellation>);
 
 impl Drop for CancelOnDrop {
     fn drop(&mut self) {
@@ -64,6 +70,10 @@ pub struct Run {
     /// the same paths as a large input.
     pub batch_size: usize,
     pub reloads_handlers: bool,
+    /// Whether each stratum's rows are written down, and whether the operators' state is too.
+    pub is_journalled: bool,
+    pub saves_operators: bool,
+    checksums: Mutex<BTreeSet<u64>>,
     /// Time spent waiting for DataFusion.
     pub waited: Time,
 }
@@ -74,10 +84,14 @@ impl Run {
         task: Arc<TaskContext>,
         work: impl FnOnce(Self) -> Result<R> + Send + 'static,
     ) -> Result<R> {
-        let guard = CancelOnDrop(Arc::default());
-        let run = Self::new(task, Arc::clone(&guard.0));
+        let (run, _guard) = Self::cancellable(task);
         let outcome = SpawnedTask::spawn_blocking(move || work(run)).await;
         outcome.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(panic.into())))
+    }
+
+    pub fn cancellable(task: Arc<TaskContext>) -> (Self, CancelOnDrop) {
+        let guard = CancelOnDrop(Arc::default());
+        (Self::new(task, Arc::clone(&guard.0)), guard)
     }
 
     fn new(task: Arc<TaskContext>, cancellation: Arc<Cancellation>) -> Self {
@@ -86,6 +100,9 @@ impl Run {
             threads: config.target_partitions().clamp(1, 256),
             batch_size: config.batch_size().clamp(1, 1 << 20),
             reloads_handlers: Settings::of(config.options()).reload_handlers,
+            is_journalled: false,
+            saves_operators: false,
+            checksums: Mutex::default(),
             task,
             handle: Handle::current(),
             cancellation,
@@ -99,19 +116,21 @@ impl Run {
 
     /// Runs the loop. It is inside the pool so that fanning out wakes no thread but the helpers.
     pub fn install<R: Send>(&self, work: impl FnOnce() -> Result<R> + Send) -> Result<R> {
+        self.threads()?.install(work)
+    }
+
+    pub fn threads(&self) -> Result<rayon::ThreadPool> {
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(self.threads)
             .stack_size(STACK_BYTES)
             .build();
-        pool.map_err(|error| {
-            exec_datafusion_err!("cannot start {} threads: {error}", self.threads)
-        })?
-        .install(work)
+        pool.map_err(|error| exec_datafusion_err!("cannot start {} threads: {error}", self.threads))
     }
 
     /// How many locks state is split under: a power of two, large enough that threads seldom meet.
     pub fn partitions(&self) -> usize {
         match self.threads {
+            _ if self.saves_operators => SAVED_PARTITIONS,
             1 => 1,
             threads => (threads * 4).next_power_of_two().min(MAX_PARTITIONS),
         }
@@ -187,6 +206,26 @@ impl Run {
         }
     }
 
+    /// As [`Self::read`], for a plan that must give the same rows when the loop is resumed.
+    pub fn read_unchanging<R: Send + 'static>(
+        &self,
+        plan: &Arc<dyn ExecutionPlan>,
+        map: impl Fn(RecordBatch) -> Result<R> + Send + Sync + 'static,
+    ) -> Result<Vec<R>> {
+        if !self.is_journalled || Delivery::of(plan).is_some() {
+            return self.read(plan, map);
+        }
+        let summed = self.read(plan, move |batch| Ok((checksum(&batch)?, map(batch)?)))?;
+        let (sums, results): (Vec<_>, _) = summed.into_iter().unzip();
+        self.checksums.lock().insert(sums.into_iter().fold(0, u64::wrapping_add));
+        Ok(results)
+    }
+
+    /// Of the unchanging inputs that have been read.
+    pub fn checksums(&self) -> BTreeSet<u64> {
+        self.checksums.lock().clone()
+    }
+
     /// Runs a plan in the background. Its rows, or its error, wait for [`Self::read`].
     pub fn begin_reading(&self, plan: &Arc<dyn ExecutionPlan>) -> Result<()> {
         let readers = self.spawn_readers(plan, Ok)?;
@@ -223,14 +262,18 @@ impl Run {
         let joined = readers.into_iter().map(async |reader| {
             reader.await.map_err(|error| DataFusionError::ExecutionJoin(error.into()))?
         });
-        let results: Result<Vec<Vec<R>>> = self.handle.block_on(async {
-            tokio::select! {
-                results = try_join_all(joined) => results,
-                () = self.cancellation.wake.notified() => Err(cancelled()),
-            }
-        });
+        let results: Result<Vec<Vec<R>>> = self.block_on(try_join_all(joined));
         self.waited.add_elapsed(started);
         Ok(results?.into_iter().flatten().collect())
+    }
+
+    pub fn block_on<R>(&self, work: impl Future<Output = Result<R>>) -> Result<R> {
+        self.handle.block_on(async {
+            tokio::select! {
+                outcome = work => outcome,
+                () = self.cancellation.wake.notified() => Err(cancelled()),
+            }
+        })
     }
 
     /// The first execution is of the plan itself, so that `EXPLAIN ANALYZE` sees its metrics.

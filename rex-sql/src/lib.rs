@@ -14,6 +14,8 @@
 mod algorithm;
 mod bind;
 mod changes;
+#[doc(hidden)]
+pub mod cluster;
 mod describe;
 mod error;
 mod logical;

@@ -7,7 +7,11 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 use datafusion::common::config::ExtensionOptions;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::logical_expr::{self, AggregateUDF, LogicalPlan, ScalarUDF, SetVariable};
+use datafusion::logical_expr::{
+    self, AggregateUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, SetVariable,
+};
+use datafusion::object_store::ObjectStore;
+use datafusion::object_store::path::Path;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use rex_core::handlers::Handler;
 use rex_core::{Extreme, Settings};
@@ -18,7 +22,7 @@ use crate::bind::Registry;
 use crate::describe::{Description, describe};
 use crate::logical::IterationCall;
 use crate::planner::LoopPlanner;
-use crate::{Error, Params, Statement, bind, changes, tables};
+use crate::{Error, Params, Statement, bind, changes, cluster, tables};
 
 /// Runs RQL: tables, settings, and a DataFusion context that can plan fixpoints.
 ///
@@ -82,7 +86,7 @@ impl Session {
         Ok(())
     }
 
-    /// Makes a file, folder or glob the table `name`. `columns` rename its leading columns.
+    /// Makes a file, folder, glob or object-store URL the table `name`. `columns` rename its leading columns.
     pub async fn register(&self, name: &str, path: &str, columns: &[&str]) -> Result<(), Error> {
         let table = tables::open(&self.context.state(), path, columns).await?;
         self.context.deregister_table(TableReference::bare(name))?;
@@ -138,16 +142,32 @@ impl Session {
 #[doc(hidden)]
 impl Session {
     pub async fn plan(&self, statement: &Statement, params: &Params) -> Result<LogicalPlan, Error> {
+        self.find_stored_tables().await?;
         let plan = bind::plan(self.context.state(), statement, params).await;
         plan.map_err(|error| statement.locate(error))
     }
 
     pub async fn apply(&self, plan: LogicalPlan) -> Result<DataFrame, Error> {
+        if cluster::stored::execute(&self.context, &plan).await? {
+            return Ok(DataFrame::new(
+                self.context.state(),
+                LogicalPlanBuilder::empty(false).build()?,
+            ));
+        }
         Ok(changes::execute(&self.context, rex_reset_as_set(plan)).await?)
     }
 
     pub async fn describe(&self, statement: &Statement) -> Result<Description, Error> {
+        self.find_stored_tables().await?;
         describe(&self.context.state(), statement).await
+    }
+
+    pub async fn find_stored_tables(&self) -> Result<(), Error> {
+        let cluster = cluster::of(self.context.state_ref().read().config());
+        if let Some(cluster) = cluster {
+            cluster.refresh(&self.context).await?;
+        }
+        Ok(())
     }
 
     /// A plan's own schema shows a `UNION` or `CASE` with the type of its first branch.
@@ -157,9 +177,14 @@ impl Session {
         Ok(Arc::clone(typed.schema().inner()))
     }
 
-    /// The files that [`Self::register`] reads for `path`.
+    /// The local files that [`Self::register`] reads for `path`.
     pub fn files(path: &str) -> Result<Vec<PathBuf>, Error> {
-        Ok(tables::list(path)?)
+        Ok(if tables::is_url(path) { Vec::new() } else { tables::list(path)? })
+    }
+
+    /// The store that a folder or URL is in, and its place there.
+    pub fn object_store(location: &str) -> Result<(Arc<dyn ObjectStore>, Path), Error> {
+        Ok(tables::object_store(location)?)
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, StructArray};
 use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::common::Result;
+use serde::{Deserialize, Serialize};
 
 use crate::Annotation;
 
@@ -103,7 +104,7 @@ pub trait AggregateState: State {
 }
 
 /// The two inputs of a join handler.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Side {
     /// The table that the call's arguments come from.
     Arguments,

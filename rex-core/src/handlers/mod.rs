@@ -40,11 +40,14 @@ pub enum Kind {
 
 /// A named and typed function or delta handler, ready to be registered. Clones are the same one.
 #[derive(Clone)]
-pub struct Handler(Arc<(String, Signature, Kind)>);
+pub struct Handler(Arc<(String, Signature, Kind)>, Option<Arc<Pack>>);
+
+/// Gives a handler's code as bytes from which a worker can make it again.
+type Pack = dyn Fn() -> Result<Vec<u8>> + Send + Sync;
 
 impl Handler {
     fn new(name: &str, signature: Signature, kind: Kind) -> Self {
-        Self(Arc::new((name.to_owned(), signature, kind)))
+        Self(Arc::new((name.to_owned(), signature, kind)), None)
     }
 
     /// A function that gives one value for each row. Its signature has one output.
@@ -94,6 +97,17 @@ impl Handler {
     #[doc(hidden)]
     pub fn kind(&self) -> &Kind {
         &self.0.2
+    }
+
+    #[doc(hidden)]
+    pub fn with_packer(self, pack: impl Fn() -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
+        Self(self.0, Some(Arc::new(pack)))
+    }
+
+    /// Nothing for compiled code, which a worker must have itself.
+    #[doc(hidden)]
+    pub fn pack(&self) -> Result<Option<Vec<u8>>> {
+        self.1.as_ref().map(|pack| pack()).transpose()
     }
 }
 

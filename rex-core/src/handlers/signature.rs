@@ -83,6 +83,15 @@ impl Signature {
         &self.defaults
     }
 
+    /// The type that [`ANY`] has in `call`, which is [resolved](Self::resolved) from this.
+    #[doc(hidden)]
+    pub fn actual_type(&self, call: &Self) -> DataType {
+        let inputs = |of: &Self| of.arguments.iter().chain(&of.bucket).cloned().collect::<Vec<_>>();
+        let mut pairs = inputs(self).into_iter().zip(inputs(call));
+        let found = pairs.find(|(declared, _)| *declared.data_type() == ANY);
+        found.map_or(ANY, |(_, actual)| actual.data_type().clone())
+    }
+
     /// The signature of one call, in which [`ANY`] is `actual`.
     #[doc(hidden)]
     pub fn resolved(&self, actual: &DataType) -> Self {

@@ -7,7 +7,7 @@ use datafusion::physical_plan::metrics::{
     Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, Time,
 };
 use parking_lot::Mutex;
-use rex_core::Iteration;
+use rex_core::{Iteration, WorkerShare};
 
 /// A longer run is shown by this many of its first iterations, and as many of its last.
 const SHOWN: usize = 500;
@@ -73,13 +73,23 @@ impl Report {
         let history = self.history.lock();
         let (mut lines, mut shown) = (Vec::new(), 0);
         for entry in history.first.iter().chain(&history.last) {
-            let Iteration { fixpoint, iteration, changed, work, elapsed, .. } = entry;
+            let Iteration { fixpoint, iteration, changed, work, elapsed, workers, .. } = entry;
             if *iteration > shown + 1 {
                 lines.push(format!("... {} more ...", iteration - shown - 1));
             }
             shown = *iteration;
+            let sent = if workers.is_empty() {
+                String::new()
+            } else {
+                format!(", bytes_sent={}", entry.bytes_sent())
+            };
             lines.push(format!(
-                "{fixpoint} iteration {iteration}: changed={changed}, work={work}, time={elapsed:.2?}"
+                "{fixpoint} iteration {iteration}: changed={changed}, work={work}, time={elapsed:.2?}{sent}"
+            ));
+            lines.extend(workers.iter().map(
+                |WorkerShare { address, elapsed, bytes_sent, .. }| {
+                    format!("  {address}: time={elapsed:.2?}, bytes_sent={bytes_sent}")
+                },
             ));
         }
         lines.join("\n")

@@ -6,7 +6,7 @@ mod extreme;
 mod not_null;
 mod slot;
 
-pub use checked::{CheckedArithmetic, NarrowSum};
+pub use checked::{CheckedArithmetic, NarrowSum, as_calls, as_operators};
 pub use error::RaiseError;
 pub use extreme::ExtremeAggregate;
 pub use not_null::NotNull;

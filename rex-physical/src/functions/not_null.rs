@@ -1,21 +1,18 @@
 //! The check of a column that is declared `NOT NULL`.
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
 };
 
-/// Gives its argument, or fails if that has a NULL.
+/// Gives its first argument, or fails if that has a NULL. The second names the column.
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct NotNull {
-    column: String,
-    signature: Signature,
-}
+pub struct NotNull(Signature);
 
-impl NotNull {
-    pub fn new(column: String) -> Self {
-        Self { column, signature: Signature::any(1, Volatility::Immutable) }
+impl Default for NotNull {
+    fn default() -> Self {
+        Self(Signature::any(2, Volatility::Immutable))
     }
 }
 
@@ -25,7 +22,7 @@ impl ScalarUDFImpl for NotNull {
     }
 
     fn signature(&self) -> &Signature {
-        &self.signature
+        &self.0
     }
 
     fn return_type(&self, given: &[DataType]) -> Result<DataType> {
@@ -38,7 +35,8 @@ impl ScalarUDFImpl for NotNull {
             ColumnarValue::Scalar(value) => value.is_null() && call.number_rows > 0,
         };
         if has_null {
-            return exec_err!("{} is NULL in some row", self.column);
+            let column = ScalarValue::try_from_array(&call.args[1].to_array(1)?, 0)?;
+            return exec_err!("{column} is NULL in some row");
         }
         Ok(call.args.swap_remove(0))
     }

@@ -30,7 +30,12 @@ impl ScalarSlot {
         Self(Arc::new(Slot { name, data_type, signature, value }))
     }
 
-    pub(crate) fn fill(&self, value: ScalarValue) {
+    /// NULL until it is filled.
+    pub fn value(&self) -> Result<ScalarValue> {
+        self.0.value.lock().clone().unwrap_or(ScalarValue::Null).cast_to(&self.0.data_type)
+    }
+
+    pub fn fill(&self, value: ScalarValue) {
         *self.0.value.lock() = Some(value);
     }
 }

@@ -9,14 +9,16 @@ use datafusion::common::{Result, exec_err, internal_err};
 use datafusion::physical_expr::aggregate::LoweredAggregate;
 use rex_core::handlers::{AggregateState, Kind};
 use rex_core::{Annotation, Sign};
+use serde::{Deserialize, Serialize};
 
 use super::builtin::Builtin;
 use super::call::Produced;
 use super::inbox::{Inbox, Piece};
-use super::keyed::{Keyed, Partition, Start, reload};
+use super::keyed::{Keyed, Partition, Start, persist_state, reload};
 use super::{Call, Emit, Input, Machine};
 use crate::batches::{make_batch, take_all, types_of};
 use crate::run::Run;
+use crate::state::persist::Persist;
 use crate::state::rows::RowCodec;
 use crate::state::{Bytes, vec_size};
 
@@ -51,13 +53,14 @@ enum Running {
     Builtin(Builtin),
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Group {
     rows: i64,
     is_touched: bool,
     /// Partial results stay, so a group that gave any still needs its result once it is empty.
     gave_partials: bool,
     /// Its latest results, which the next take the place of.
+    #[serde(with = "crate::state::persist::rows")]
     results: Vec<Bytes>,
 }
 
@@ -309,6 +312,21 @@ impl Machine for GroupBy {
             vec_size(&states.groups)
                 + states.result_bytes
                 + states.measures.iter().map(size).sum::<usize>()
+        })
+    }
+
+    fn persist(&self, persist: &mut Persist) -> Result<()> {
+        self.inbox.persist(persist)?;
+        self.keyed.persist(persist, |states, persist| {
+            persist.field(&mut states.groups)?;
+            persist.field(&mut states.touched)?;
+            persist.field(&mut states.result_bytes)?;
+            states.measures.iter_mut().try_for_each(|measure| match measure {
+                Running::Handler(call, _, state) => {
+                    persist_state(call, starter(call)?, state, persist)
+                }
+                Running::Builtin(builtin) => builtin.persist(persist),
+            })
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{Result, ScalarValue};
+use datafusion::common::{Result, ScalarValue, internal_err};
 use datafusion::logical_expr::Accumulator;
 use datafusion::physical_expr::aggregate::LoweredAggregate;
 use rex_core::Annotation;
@@ -11,6 +11,7 @@ use super::inbox::Piece;
 use crate::batches::take_all;
 use crate::exprs::{evaluate_all, expr_types, passing};
 use crate::state::bag::Bag;
+use crate::state::persist::Persist;
 use crate::state::rows::RowCodec;
 
 enum Groups {
@@ -43,6 +44,13 @@ impl Builtin {
             self.add(old, groups, -1)?;
         }
         self.add(&piece.rows, groups, if piece.op == Annotation::Delete { -1 } else { 1 })
+    }
+
+    pub fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        let Groups::Kept(_, bags) = &mut self.groups else {
+            return internal_err!("only an aggregate in a loop can be saved");
+        };
+        persist.field(bags).and_then(|()| persist.field(&mut self.bytes))
     }
 
     fn resize(&mut self, count: usize) -> Result<()> {

@@ -16,6 +16,7 @@ use super::{Input, mark};
 use crate::batches::{make_batch, pick, types_of};
 use crate::run::Run;
 use crate::state::marks::retain_marked;
+use crate::state::persist::Persist;
 use crate::state::rows::{EncodedRows, RowCodec};
 
 /// Input rows with one annotation.
@@ -120,6 +121,14 @@ impl Inbox {
                 },
             )?;
         }
+        Ok(())
+    }
+
+    pub fn persist(&self, persist: &mut Persist) -> Result<()> {
+        let mut can_delete = self.can_delete.load(Relaxed);
+        persist.field(&mut can_delete)?;
+        self.can_delete.store(can_delete, Relaxed);
+        self.held.lock().clear();
         Ok(())
     }
 

@@ -7,10 +7,11 @@ use rex_core::Sign;
 use rex_core::handlers::{Emitted, JoinState, Kind, Side};
 
 use super::inbox::{Inbox, Piece};
-use super::keyed::{Keyed, Partition, Start, reload};
+use super::keyed::{Keyed, Partition, Start, persist_state, reload};
 use super::{Call, Emit, Input, Machine};
 use crate::batches::{make_batch, pick};
 use crate::run::Run;
+use crate::state::persist::Persist;
 
 /// Each input has the join's key, then the columns that the handler declares, then perhaps a mark.
 /// It gives the key columns `shown`, then the handler's, then a mark if the handler sets one.
@@ -128,5 +129,14 @@ impl Machine for Join {
     fn size(&self) -> usize {
         let handler = &self.spec.call.handler;
         self.keyed.size(|buckets| handler.guard(|| Ok(buckets.state.size())).unwrap_or(0))
+    }
+
+    fn persist(&self, persist: &mut Persist) -> Result<()> {
+        let start = self.spec.start()?;
+        self.inboxes.iter().try_for_each(|inbox| inbox.persist(persist))?;
+        self.keyed.persist(persist, |buckets, persist| {
+            buckets.rows = 0;
+            persist_state(&self.spec.call, start, &mut buckets.state, persist)
+        })
     }
 }

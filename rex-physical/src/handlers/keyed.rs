@@ -14,6 +14,7 @@ use crate::batches::types_of;
 use crate::run::Run;
 use crate::state::Routed;
 use crate::state::groups::Groups;
+use crate::state::persist::Persist;
 use crate::state::rows::{RowCodec, hash_bytes};
 
 pub struct Partition<T> {
@@ -98,6 +99,18 @@ impl<T> Keyed<T> {
         }
     }
 
+    pub fn persist(
+        &self,
+        persist: &mut Persist,
+        visit: impl Fn(&mut T, &mut Persist) -> Result<()>,
+    ) -> Result<()> {
+        self.partitions.iter().try_for_each(|partition| {
+            let Partition { groups, state } = &mut *partition.lock();
+            persist.field(groups)?;
+            visit(state, persist)
+        })
+    }
+
     pub fn size(&self, size: impl Fn(&T) -> usize) -> usize {
         let of = |partition: &Partition<T>| partition.groups.size() + size(&partition.state);
         self.partitions.iter().map(|partition| of(&partition.lock())).sum()
@@ -129,6 +142,23 @@ pub fn reload<S: State + ?Sized>(call: &Call, start: Start<S>, state: &mut Box<S
         let mut restored = start(&call.signature)?;
         restored.restore(state.save()?)?;
         *state = restored;
+        Ok(())
+    })
+}
+
+pub fn persist_state<S: State + ?Sized>(
+    call: &Call,
+    start: Start<S>,
+    state: &mut Box<S>,
+    persist: &mut Persist,
+) -> Result<()> {
+    call.handler.guard(|| {
+        let mut saved = if persist.is_saving() { state.save()? } else { Vec::new() };
+        persist.batches(&mut saved)?;
+        if !persist.is_saving() {
+            *state = start(&call.signature)?;
+            state.restore(saved)?;
+        }
         Ok(())
     })
 }

@@ -33,6 +33,6 @@ pub(super) fn op(mark: u64) -> Annotation {
     }
 }
 
-pub(super) fn values(column: &ArrayRef) -> &[u64] {
+pub(crate) fn values(column: &ArrayRef) -> &[u64] {
     column.as_primitive::<UInt64Type>().values()
 }

@@ -36,6 +36,7 @@ pub use self::settle::SettleSpec;
 pub use self::using::Using;
 use crate::exprs::list;
 use crate::run::Run;
+use crate::state::persist::Persist;
 
 #[derive(Clone, Debug)]
 pub enum HandlerSpec {
@@ -63,6 +64,11 @@ pub(crate) trait Machine: Send + Sync {
 
     /// Replaces each handler state with one restored from what it saves.
     fn reload(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// As for an operator, but one with state is never asked to clear it.
+    fn persist(&self, _persist: &mut Persist) -> Result<()> {
         Ok(())
     }
 
@@ -102,6 +108,11 @@ impl HandlerSpec {
             Self::Join(spec) => spec.expires,
             Self::Apply(_) | Self::Settle(_) => false,
         }
+    }
+
+    /// Whether its state can depend on the strata before, and not just on its present input.
+    pub(crate) fn has_memory(&self) -> bool {
+        !matches!(self, Self::Apply(_))
     }
 
     /// Its name in `EXPLAIN`, in a step and elsewhere.

@@ -9,16 +9,18 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use parking_lot::Mutex;
 use rex_core::{Annotation, Sign};
+use serde::{Deserialize, Serialize};
 
 use super::{Emit, Input, Machine, mark};
 use crate::batches::{make_batch, pick, types_of};
 use crate::run::Run;
 use crate::state::bag::Bag;
+use crate::state::persist::Persist;
 use crate::state::rows::{RowCodec, hash_bytes};
 use crate::state::{Bytes, Routed};
 
 /// It gives the columns besides `mark`, then one that tells adjusts from rows.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SettleSpec {
     pub mark: usize,
     /// Whether a delete that finds no row in its stratum is forgotten, as a stateful handler's is.
@@ -26,7 +28,7 @@ pub struct SettleSpec {
     pub forgets: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Tally {
     count: i64,
     /// How many times the row is in the output.
@@ -36,9 +38,10 @@ struct Tally {
     is_touched: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Partition {
     rows: Bag<Tally>,
+    #[serde(skip)]
     touched: Vec<Bytes>,
     bytes: usize,
 }
@@ -139,5 +142,9 @@ impl Machine for Settle {
 
     fn size(&self) -> usize {
         self.partitions.iter().map(|partition| partition.lock().bytes).sum()
+    }
+
+    fn persist(&self, persist: &mut Persist) -> Result<()> {
+        self.partitions.iter().try_for_each(|partition| persist.field(&mut *partition.lock()))
     }
 }

@@ -163,7 +163,7 @@ pub fn read_unchanging<R: Send + 'static>(
 ) -> Result<Vec<R>> {
     let rows =
         DeltaExec::of(once).map(|exec| exec.counters.output_rows.clone()).unwrap_or_default();
-    run.read(once.children()[0], move |batch| {
+    run.read_unchanging(once.children()[0], move |batch| {
         rows.add(batch.num_rows());
         map(batch)
     })

@@ -30,6 +30,7 @@ use crate::state::LOOKAHEAD;
 use crate::state::codec::{Codec, Encoded};
 use crate::state::csr::{Columns, Csr, Order};
 use crate::state::keys::KeySpace;
+use crate::state::persist::Persist;
 
 /// Fewer batches of edges than this are indexed at once.
 const SWEPT_BATCHES: usize = 4;
@@ -80,7 +81,7 @@ pub fn start(
     let run = starter.run;
     let Some(request) = ids.filter(|request| request.columns == spec.key) else { return Ok(None) };
     let targets = Arc::clone(&request.space);
-    let mut reader = EdgeReader::new(run, exec, join, Some(&targets))?;
+    let mut reader = EdgeReader::new(run, exec, join, Some(starter.sources(&targets)))?;
     reader.set_target(spec.target.clone(), &targets);
     let codec = Codec::new(&spec.value.data_type(&exec.inputs[0].schema())?)?;
     let floats = codec.data_type == DataType::Float64;
@@ -145,6 +146,14 @@ impl Operator for JoinKeep {
     fn size(&mut self) -> usize {
         let frontier = self.unindexed.as_ref().map_or(0, |state| state.frontier.size());
         frontier + self.graph.as_ref().map_or(0, Graph::size) + self.kernel.bounds.size()
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        // Without the bounds, some offers reach the merge in vain.
+        if !persist.is_saving() {
+            self.kernel.bounds.clear();
+        }
+        self.input.persist(persist)
     }
 }
 

@@ -29,6 +29,7 @@ pub fn start(
 ) -> Result<Option<Box<dyn Operator>>> {
     match &fused.kernel {
         Kernel::Keep(spec) => keep::start(starter, exec, &fused.join, spec, ids),
+        _ if starter.run.saves_operators => Ok(None),
         Kernel::Sum(spec) => sum::start(starter, exec, &fused.join, spec, ids),
         Kernel::Nearest(spec) => nearest::start(starter, exec, spec),
     }

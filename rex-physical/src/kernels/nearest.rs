@@ -25,6 +25,7 @@ use crate::run::Run;
 use crate::state::NO_ID;
 use crate::state::codec::{Cell, Codec, OwnedCell, float_word};
 use crate::state::keys::KeySpace;
+use crate::state::persist::Persist;
 use crate::state::rows::RowCodec;
 
 /// For each of some points, its best centre (or [`NO_ID`]) and that one's rank; less is better.
@@ -178,6 +179,13 @@ impl Operator for Nearest {
 
     fn shape(&self) -> Shape {
         Shape::keyed((0..self.searcher.spec.point.len()).collect(), false)
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        persist.only_clear()?;
+        self.centres = self.searcher.centres(&[])?;
+        self.blocks.iter_mut().for_each(|block| block.best = Best::none(block.points.num_rows()));
+        self.input.persist(persist)
     }
 }
 

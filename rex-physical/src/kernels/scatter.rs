@@ -122,6 +122,11 @@ impl Bounds {
         offers.iter().for_each(|offer| self.best[offer.target as usize].store(WORST, Relaxed));
     }
 
+    pub fn clear(&mut self) {
+        self.best.iter_mut().for_each(|best| *best.get_mut() = WORST);
+        self.is_fresh.iter_mut().for_each(|is_fresh| *is_fresh.get_mut() = false);
+    }
+
     pub fn size(&self) -> usize {
         vec_size(&self.best) + vec_size(&self.is_fresh)
     }

@@ -29,6 +29,7 @@ use crate::run::Run;
 use crate::state::csr::Order;
 use crate::state::keys::KeySpace;
 use crate::state::marks::retain_marked;
+use crate::state::persist::Persist;
 use crate::state::vec_size;
 
 /// What a push costs per edge, and transposing the graph, in units of one pulled edge on one thread.
@@ -88,7 +89,7 @@ pub fn start(
         Some(request) => Arc::clone(&request.space),
         None => Arc::new(KeySpace::new(run, &types_of(&schema)[..key.len()])?),
     };
-    let mut reader = EdgeReader::new(run, exec, join, Some(&targets))?;
+    let mut reader = EdgeReader::new(run, exec, join, Some(starter.sources(&targets)))?;
     reader.set_target(spec.target.clone(), &targets);
     let weight = spec.weight.clone();
     let Some(edges) = EdgeList::read(run, &reader, weight, End::Target, true)? else {
@@ -179,6 +180,15 @@ impl Operator for JoinSum {
     fn shape(&self) -> Shape {
         let key_columns = self.kernel.schema.fields().len() - self.kernel.outputs.len();
         Shape { replays: true, ..Shape::keyed((0..key_columns).collect(), !self.sources_vanish) }
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        persist.only_clear()?;
+        let kernel = &mut self.kernel;
+        kernel.lanes.iter_mut().for_each(Lane::clear);
+        kernel.assigned.iter_mut().for_each(|stratum| *stratum.get_mut() = 0);
+        kernel.is_touched.fill(false);
+        self.input.persist(persist)
     }
 }
 

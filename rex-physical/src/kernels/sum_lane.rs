@@ -162,6 +162,10 @@ impl Lane {
         self.changes.get_mut().clear();
     }
 
+    pub fn clear(&mut self) {
+        *self = Self::new(self.terms.len(), self.sums.len(), self.weighted);
+    }
+
     pub fn size(&self) -> usize {
         vec_size(&self.terms) + 3 * vec_size(&self.sums)
     }

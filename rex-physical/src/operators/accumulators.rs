@@ -9,6 +9,7 @@ use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Float64Type, Schema};
 use datafusion::common::Result;
 use rex_core::Extreme;
+use serde::{Deserialize, Serialize};
 
 use crate::batches::conform;
 use crate::exprs::{Expr, evaluate_all, expr_types, passing};
@@ -19,7 +20,7 @@ use crate::state::exact_sum::ExactSum;
 use crate::state::vec_size;
 
 /// An aggregate's result for one group.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum Value {
     Cell(OwnedCell),
     Integer(i128),
@@ -44,7 +45,7 @@ enum Values {
 /// best once the others are withdrawn.
 type Ranking = BTreeMap<(OwnedCell, OwnedCell), i64>;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Accumulator {
     counts: Vec<i64>,
     integers: Vec<i128>,

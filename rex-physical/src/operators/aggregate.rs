@@ -4,6 +4,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::physical_plan::ExecutionPlan;
 use rex_core::{Delta, Sign};
+use serde::{Deserialize, Serialize};
 
 use super::accumulators::{Accumulator, Aggregator, Value};
 use super::{Node, Operator, Shape, Sink, Starter, Wants};
@@ -13,10 +14,11 @@ use crate::plan::{AggregateSpec, DeltaExec};
 use crate::run::Run;
 use crate::state::bag::check_count;
 use crate::state::groups::{Groups, Hashed, Partitions};
+use crate::state::persist::Persist;
 use crate::state::rows::{EncodedRows, RowCodec, in_chunks};
 use crate::state::vec_size;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Group {
     rows: i64,
     /// Whether the output has a row for it.
@@ -24,6 +26,7 @@ struct Group {
     touched: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Partition {
     keys: Groups,
     groups: Vec<Group>,
@@ -63,21 +66,8 @@ pub fn start(
         aggregators: aggregators.collect::<Result<_>>()?,
         schema,
     };
-    let partitions = Partitions::new(starter.run.partitions(), || Partition {
-        keys: Groups::default(),
-        groups: Vec::new(),
-        accumulators: spec.calls.iter().map(|_| Accumulator::default()).collect(),
-        touched: Vec::new(),
-        before: vec![Vec::new(); spec.calls.len()],
-    });
-    if spec.keys.is_empty() {
-        // Without GROUP BY there is one row even if there is no input.
-        let key = grouper.key_codec.encode(&[])?;
-        partitions.rehash(&key, 1, |partition, rows| {
-            grouper.touch(partition, &key, rows, 0);
-            Ok(())
-        })?;
-    }
+    let partitions = Partitions::new(starter.run.partitions(), || grouper.empty_partition());
+    grouper.add_only_group(&partitions)?;
     Ok(Box::new(Aggregate { input: starter.start(&exec.inputs[0], None)?, grouper, partitions }))
 }
 
@@ -103,9 +93,39 @@ impl Operator for Aggregate {
     fn shape(&self) -> Shape {
         Shape::keyed((0..self.grouper.keys.len()).collect(), false)
     }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.partitions.persist(persist, || self.grouper.empty_partition())?;
+        if matches!(persist, Persist::Clear) {
+            self.grouper.add_only_group(&self.partitions)?;
+        }
+        self.input.persist(persist)
+    }
 }
 
 impl Grouper {
+    fn empty_partition(&self) -> Partition {
+        Partition {
+            keys: Groups::default(),
+            groups: Vec::new(),
+            accumulators: self.aggregators.iter().map(|_| Accumulator::default()).collect(),
+            touched: Vec::new(),
+            before: vec![Vec::new(); self.aggregators.len()],
+        }
+    }
+
+    /// Without GROUP BY there is one row even if there is no input.
+    fn add_only_group(&self, partitions: &Partitions<Partition>) -> Result<()> {
+        if !self.keys.is_empty() {
+            return Ok(());
+        }
+        let key = self.key_codec.encode(&[])?;
+        partitions.rehash(&key, 1, |partition, rows| {
+            self.touch(partition, &key, rows, 0);
+            Ok(())
+        })
+    }
+
     fn update(&self, partitions: &Partitions<Partition>, delta: &Delta) -> Result<()> {
         let keys = self.key_codec.encode_keys(&evaluate_all(&self.keys, &delta.batch)?)?;
         let arguments =

@@ -7,16 +7,18 @@
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use rex_core::{Delta, Sign};
+use serde::{Deserialize, Serialize};
 
 use super::{Node, Operator, Sink, Wants};
 use crate::batches::{pick, types_of};
 use crate::run::Run;
 use crate::state::bag::Bag;
 use crate::state::groups::{Groups, Partitions};
+use crate::state::persist::Persist;
 use crate::state::rows::RowCodec;
 use crate::state::vec_size;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Partition {
     keys: Groups,
     /// Each key's candidates, and whether this stratum has touched them.
@@ -89,5 +91,10 @@ impl Operator for Candidates {
     fn size(&mut self) -> usize {
         let size = |part: &mut Partition| part.keys.size() + vec_size(&part.bags) + part.row_bytes;
         self.partitions.iter_mut().map(size).sum()
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.partitions.persist(persist, Partition::default)?;
+        self.step.persist(persist)
     }
 }

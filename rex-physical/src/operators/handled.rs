@@ -13,6 +13,7 @@ use crate::batches::row_count;
 use crate::handlers::{HandlerSpec, Input, Machine};
 use crate::plan::DeltaExec;
 use crate::run::Run;
+use crate::state::persist::Persist;
 
 struct Handled {
     machine: Arc<dyn Machine>,
@@ -67,5 +68,11 @@ impl Operator for Handled {
 
     fn size(&mut self) -> usize {
         self.machine.size()
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.machine.persist(persist)?;
+        self.expiring.iter_mut().try_for_each(|batches| persist.batches(batches))?;
+        self.inputs.iter_mut().try_for_each(|input| input.persist(persist))
     }
 }

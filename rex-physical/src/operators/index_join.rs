@@ -20,6 +20,7 @@ use crate::kernels::edges::{EdgeReader, Probe, Span, spans};
 use crate::plan::{DeltaExec, JoinSpec};
 use crate::run::Run;
 use crate::state::csr::{Csr, Order};
+use crate::state::persist::Persist;
 use crate::state::vec_size;
 
 /// Where an output column comes from.
@@ -169,6 +170,10 @@ impl Operator for IndexJoin {
             complete: false,
             replays: left.replays,
         }
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.left.persist(persist)
     }
 }
 

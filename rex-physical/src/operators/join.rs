@@ -13,6 +13,7 @@ use datafusion::common::{JoinType, Result};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::Count;
 use rex_core::{Delta, Sign};
+use serde::{Deserialize, Serialize};
 
 use super::{Node, Operator, Sink, Starter, Wants};
 use crate::batches::{make_batch, nullable_schema, types_of};
@@ -21,6 +22,7 @@ use crate::plan::{DeltaExec, JoinSpec};
 use crate::run::Run;
 use crate::state::bag::{Bag, check_count};
 use crate::state::groups::{Groups, Partitions};
+use crate::state::persist::Persist;
 use crate::state::rows::{RowCodec, in_chunks};
 use crate::state::{Bytes, vec_size};
 
@@ -36,7 +38,7 @@ enum Alone {
     Marked,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Tally {
     count: i64,
     /// The net change to `count` that this stratum brings.
@@ -46,7 +48,7 @@ struct Tally {
     noted: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Bucket {
     sides: [Bag<Tally>; 2],
     /// False where the key holds a NULL that equals nothing.
@@ -54,7 +56,7 @@ struct Bucket {
 }
 
 /// A row that this stratum affects, and how it stood before.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Note {
     slot: usize,
     position: usize,
@@ -69,7 +71,7 @@ struct Pair {
     copies: i64,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Partition {
     groups: Groups,
     buckets: Vec<Bucket>,
@@ -152,6 +154,11 @@ impl Operator for Join {
         let size =
             |part: &mut Partition| part.groups.size() + vec_size(&part.buckets) + part.row_bytes;
         self.partitions.iter_mut().map(size).sum()
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.partitions.persist(persist, Partition::default)?;
+        self.inputs.iter_mut().try_for_each(|input| input.persist(persist))
     }
 }
 

@@ -19,6 +19,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::Count;
 use rex_core::Delta;
+use serde::{Deserialize, Serialize};
 
 pub use self::candidates::Candidates;
 pub use self::scalars::Scalar;
@@ -27,14 +28,16 @@ use crate::kernels;
 use crate::plan::{DeltaExec, Operation, Plan};
 use crate::relation::Relation;
 use crate::run::Run;
+use crate::shard::Parts;
 use crate::state::keys::KeySpace;
+use crate::state::persist::Persist;
 
 /// Receives an operator's deltas, in any order and from any thread. It is never called with a lock
 /// held, as it may fan out over the pool.
 pub type Sink<'a> = &'a (dyn Fn(Delta) -> Result<()> + Sync);
 
 /// What a consumer needs to hear. It asks the same in every stratum.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Wants {
     /// Every row removed and added, as often as it occurs.
     Everything,
@@ -87,6 +90,9 @@ pub trait Operator: Send {
     fn shape(&self) -> Shape {
         Shape::default()
     }
+
+    /// Visits, between strata, the state of it and its inputs that the strata have changed.
+    fn persist(&mut self, persist: &mut Persist) -> Result<()>;
 }
 
 /// An operator, with the accounting that all of them get.
@@ -121,15 +127,38 @@ impl Node {
     pub fn shape(&self) -> Shape {
         self.operator.shape()
     }
+
+    pub fn into_operator(self) -> Box<dyn Operator> {
+        self.operator
+    }
+
+    pub fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.operator.persist(persist)?;
+        self.reservation.try_resize(self.operator.size())
+    }
 }
 
 /// Turns plans into operators, reading and indexing their unchanging inputs.
 pub struct Starter<'a> {
     pub run: &'a Run,
     pub relations: &'a [Arc<Relation>],
+    /// On a worker, takes the parts of a step that end at the network.
+    pub parts: Option<&'a Parts>,
 }
 
 impl Starter<'_> {
+    /// Where a kernel's sources are best interned. A worker has the rows of few of its targets, so
+    /// there the sources share their ids with the relation instead.
+    pub fn sources<'s>(&'s self, targets: &'s Arc<KeySpace>) -> &'s Arc<KeySpace> {
+        if self.parts.is_some() { &self.relations[0].keys } else { targets }
+    }
+
+    /// Gives `inputs` back, unless this is a worker, where each runs by itself for the requestor.
+    pub fn unless_held<'p>(&self, inputs: &'p [Plan]) -> Result<&'p [Plan]> {
+        let Some(parts) = self.parts else { return Ok(inputs) };
+        inputs.iter().try_for_each(|input| parts.start_holding(self, input)).map(|()| &inputs[..0])
+    }
+
     pub fn start(&self, plan: &Plan, ids: Option<&IdRequest>) -> Result<Node> {
         let Some(exec) = DeltaExec::of(plan) else {
             return internal_err!("{} stands where a delta operator should", plan.name());
@@ -150,6 +179,10 @@ impl Starter<'_> {
             Operation::Rerun { inputs, always } => rerun::start(self, exec, inputs, *always)?,
             Operation::Scalars(slots) => scalars::start(self, exec, slots, ids)?,
             Operation::Handled(spec) => handled::start(self, exec, spec)?,
+            Operation::Sharded(sharded) => match self.parts {
+                Some(parts) => parts.start(self, exec, sharded, ids)?,
+                None => return internal_err!("{} runs only on a worker", exec.name()),
+            },
             Operation::Fused(fused) => match kernels::start(self, exec, fused, ids)? {
                 Some(operator) => operator,
                 None => {

@@ -13,7 +13,9 @@ use super::{Operator, Shape, Sink, Starter, Wants};
 use crate::batches::{conform_batch, row_count};
 use crate::plan::{DeltaExec, InputSlot, Plan};
 use crate::run::Run;
+use crate::shard::Delivery;
 use crate::state::bag::Bag;
+use crate::state::persist::Persist;
 
 struct Rerun {
     plan: Plan,
@@ -29,7 +31,9 @@ pub fn start(
     slots: &[InputSlot],
     always: bool,
 ) -> Result<Box<dyn Operator>> {
-    let inputs = exec.inputs[1..].iter().zip(slots);
+    // On a cluster the plan runs elsewhere, and only its rows come here.
+    let local = starter.unless_held(&exec.inputs[1..])?;
+    let inputs = local.iter().zip(slots);
     let inputs = inputs.map(|(plan, slot)| Ok((Whole::start(starter, plan)?, slot.clone())));
     Ok(Box::new(Rerun {
         plan: Arc::clone(&exec.inputs[0]),
@@ -49,11 +53,12 @@ impl Operator for Rerun {
                 stale = true;
             }
         }
-        if !stale {
+        if !Delivery::of(&self.plan).map_or(stale, Delivery::has_come) {
             return Ok(());
         }
         let schema = Arc::clone(&self.output.schema);
         let batches = run.read(&self.plan, move |batch| conform_batch(&schema, &batch))?;
+        Delivery::of(&self.plan).inspect(|delivery| delivery.forget());
         let rows = row_count(&batches);
         let added = batches.into_iter().map(|batch| Delta::new(Sign::Added, batch));
         if wants == Wants::Additions {
@@ -82,6 +87,12 @@ impl Operator for Rerun {
 
     fn shape(&self) -> Shape {
         Shape { complete: true, ..Shape::default() }
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.has_run &= persist.is_saving();
+        self.output.persist(persist)?;
+        self.inputs.iter_mut().try_for_each(|(input, _)| input.persist(persist))
     }
 }
 

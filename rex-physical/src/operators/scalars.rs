@@ -8,6 +8,7 @@ use crate::batches::row_count;
 use crate::functions::ScalarSlot;
 use crate::plan::{DeltaExec, Plan};
 use crate::run::Run;
+use crate::state::persist::Persist;
 
 pub struct Scalar {
     rows: Whole,
@@ -28,6 +29,10 @@ impl Scalar {
             (_, 0) => Ok(Some(self.null.clone())),
             _ => Ok(None),
         }
+    }
+
+    pub fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.rows.persist(persist)
     }
 
     fn fill(&mut self, run: &Run, slot: &ScalarSlot) -> Result<()> {
@@ -52,7 +57,7 @@ pub fn start(
     ids: Option<&IdRequest>,
 ) -> Result<Box<dyn Operator>> {
     let mut changing = Vec::new();
-    for (plan, slot) in exec.inputs[1..].iter().zip(slots) {
+    for (plan, slot) in starter.unless_held(&exec.inputs[1..])?.iter().zip(slots) {
         let mut scalar = Scalar::start(starter, plan)?;
         if DeltaExec::is_unchanging(plan) {
             // Starting the input may already evaluate expressions that read it.
@@ -76,5 +81,10 @@ impl Operator for Scalars {
 
     fn shape(&self) -> Shape {
         self.input.shape()
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.changing.iter_mut().try_for_each(|(scalar, _)| scalar.persist(persist))?;
+        self.input.persist(persist)
     }
 }

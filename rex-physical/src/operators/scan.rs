@@ -9,9 +9,10 @@ use datafusion::common::Result;
 use rex_core::{Annotation, Delta, Sign, View};
 
 use super::{IdRequest, Operator, Shape, Sink, Wants};
-use crate::batches::make_batch;
+use crate::batches::{make_batch, row_count};
 use crate::relation::{Change, Relation, Rows, Version};
 use crate::run::Run;
+use crate::state::persist::Persist;
 
 pub struct Scan {
     relation: Arc<Relation>,
@@ -20,7 +21,7 @@ pub struct Scan {
     gives_ids: bool,
     started: bool,
     /// What `delta(name)` held in the stratum before.
-    withdrawn: Vec<Rows>,
+    withdrawn: Vec<RecordBatch>,
 }
 
 impl Scan {
@@ -31,7 +32,7 @@ impl Scan {
         ids: Option<&IdRequest>,
     ) -> Self {
         if view != View::Current {
-            relation.track_old();
+            relation.track_history();
         }
         let gives_ids = ids.is_some_and(|request| {
             Arc::ptr_eq(&request.space, &relation.keys) && request.columns == relation.rules.key
@@ -108,11 +109,14 @@ impl Operator for Scan {
         let first = !std::mem::replace(&mut self.started, true);
         if first || self.view == View::Delta || wants == Wants::Whole {
             let contents = self.contents(run)?;
-            let removed = self.withdrawn.iter().map(|rows| (Sign::Removed, rows));
-            self.emit(run, removed.chain(contents.iter().map(|rows| (Sign::Added, rows))), sink)?;
+            let withdrawn = std::mem::take(&mut self.withdrawn);
+            let rows = row_count(&withdrawn);
+            run.for_each(withdrawn, rows, |batch| sink(Delta::new(Sign::Removed, batch)))?;
+            self.emit(run, contents.iter().map(|rows| (Sign::Added, rows)), sink)?;
             if everything {
                 self.relation.track_old();
-                self.withdrawn = if self.view == View::Delta { contents } else { Vec::new() };
+                let expiring = contents.into_iter().filter(|_| self.view == View::Delta);
+                self.withdrawn = expiring.map(|rows| rows.batch).collect();
             }
             return Ok(());
         }
@@ -132,5 +136,10 @@ impl Operator for Scan {
         let rules = &self.relation.rules;
         let lasting = !rules.annotated && self.view != View::Delta;
         Shape { replays: true, ..Shape::keyed(rules.key.clone(), lasting) }
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        persist.field(&mut self.started)?;
+        persist.batches(&mut self.withdrawn)
     }
 }

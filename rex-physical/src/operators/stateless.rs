@@ -14,24 +14,32 @@ use crate::batches::{conform_batch, make_batch, row_count};
 use crate::exprs::{Expr, as_column, as_columns, evaluate_all, passing, positions};
 use crate::plan::{DeltaExec, Plan};
 use crate::run::Run;
+use crate::state::persist::Persist;
 
 struct Once {
-    plan: Option<Plan>,
+    plan: Plan,
+    is_read: bool,
     schema: SchemaRef,
 }
 
 pub fn once(exec: &DeltaExec) -> Box<dyn Operator> {
-    Box::new(Once { plan: Some(Arc::clone(&exec.inputs[0])), schema: exec.schema() })
+    Box::new(Once { plan: Arc::clone(&exec.inputs[0]), is_read: false, schema: exec.schema() })
 }
 
 impl Operator for Once {
     fn advance(&mut self, run: &Run, _: Wants, sink: Sink) -> Result<()> {
-        let Some(plan) = self.plan.take() else { return Ok(()) };
-        let batches = run.read(&plan, Ok)?;
+        if std::mem::replace(&mut self.is_read, true) {
+            return Ok(());
+        }
+        let batches = run.read_unchanging(&self.plan, Ok)?;
         let rows = row_count(&batches);
         run.for_each(batches, rows, |batch| {
             sink(Delta::new(Sign::Added, conform_batch(&self.schema, &batch)?))
         })
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        persist.field(&mut self.is_read)
     }
 }
 
@@ -72,6 +80,10 @@ impl Operator for Project {
         let follow = |key: Vec<_>| positions(&key.into_iter().map(Some).collect::<Vec<_>>(), &kept);
         Shape { unique: input.unique.and_then(follow), ..input }
     }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.input.persist(persist)
+    }
 }
 
 struct Filter {
@@ -102,6 +114,10 @@ impl Operator for Filter {
     fn shape(&self) -> Shape {
         Shape { lasting: false, ..self.input.shape() }
     }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.input.persist(persist)
+    }
 }
 
 struct Union {
@@ -124,5 +140,9 @@ impl Operator for Union {
             sink(Delta { batch: conform_batch(&self.schema, &delta.batch)?, ..delta })
         };
         self.inputs.iter_mut().try_for_each(|input| input.advance(run, wants, &conformed))
+    }
+
+    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.inputs.iter_mut().try_for_each(|input| input.persist(persist))
     }
 }

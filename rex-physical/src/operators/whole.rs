@@ -10,6 +10,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
 use rex_core::Delta;
+use serde::{Deserialize, Serialize};
 
 use super::scan::Scan;
 use super::{Node, Starter, Wants};
@@ -18,9 +19,10 @@ use crate::plan::{DeltaExec, Operation, Plan};
 use crate::run::Run;
 use crate::state::bag::Bag;
 use crate::state::groups::Partitions;
+use crate::state::persist::Persist;
 use crate::state::rows::RowCodec;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct CountedRows {
     pub bag: Bag<i64>,
     bytes: usize,
@@ -66,6 +68,10 @@ impl Multiset {
         Ok(parts.concat())
     }
 
+    pub fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.partitions.persist(persist, CountedRows::default)
+    }
+
     pub fn size(&mut self) -> usize {
         self.partitions.iter_mut().map(|counted| counted.bytes).sum()
     }
@@ -74,7 +80,7 @@ impl Multiset {
 enum Source {
     /// A relation holds its own rows already.
     Relation(Scan),
-    Unchanging(Option<Plan>),
+    Unchanging(Plan),
     Replayed(Node),
     Deltas(Node, Multiset),
 }
@@ -83,42 +89,41 @@ pub struct Whole {
     source: Source,
     pub batches: Vec<RecordBatch>,
     batch_bytes: usize,
+    /// Whether `batches` were right for the stratum before.
+    is_current: bool,
     /// Counts the rows of an input that is read without starting its operator.
     output_rows: Count,
 }
 
 impl Whole {
     pub fn start(starter: &Starter, plan: &Plan) -> Result<Self> {
-        let source = match DeltaExec::of(plan).map(|exec| (exec, &exec.operation)) {
-            Some((exec, Operation::Scan { relation, view, .. })) => Source::Relation(Scan::new(
-                &starter.relations[*relation],
-                *view,
-                exec.schema(),
-                None,
-            )),
-            Some((exec, Operation::Once)) => Source::Unchanging(Some(Arc::clone(&exec.inputs[0]))),
-            _ => match starter.start(plan, None)? {
-                input if input.shape().replays => Source::Replayed(input),
-                input => Source::Deltas(input, Multiset::new(starter.run, plan.schema())?),
-            },
-        };
+        let source =
+            match DeltaExec::of(plan).map(|exec| (exec, &exec.operation)) {
+                Some((exec, Operation::Scan { relation, view, .. })) => Source::Relation(
+                    Scan::new(&starter.relations[*relation], *view, exec.schema(), None),
+                ),
+                Some((exec, Operation::Once)) => Source::Unchanging(Arc::clone(&exec.inputs[0])),
+                _ => match starter.start(plan, None)? {
+                    input if input.shape().replays => Source::Replayed(input),
+                    input => Source::Deltas(input, Multiset::new(starter.run, plan.schema())?),
+                },
+            };
         let is_started = matches!(source, Source::Replayed(_) | Source::Deltas(..));
         let bypassed = DeltaExec::of(plan).filter(|_| !is_started);
         let output_rows =
             bypassed.map(|exec| exec.counters.output_rows.clone()).unwrap_or_default();
-        Ok(Self { source, batches: Vec::new(), batch_bytes: 0, output_rows })
+        Ok(Self { source, batches: Vec::new(), batch_bytes: 0, is_current: false, output_rows })
     }
 
     /// Brings `batches` up to date, and tells whether they may have changed.
     pub fn advance(&mut self, run: &Run) -> Result<bool> {
+        let was_current = std::mem::replace(&mut self.is_current, true);
         self.batches = match &mut self.source {
             Source::Relation(scan) => {
                 scan.contents(run)?.into_iter().map(|rows| rows.batch).collect()
             }
-            Source::Unchanging(plan) => match plan.take() {
-                Some(plan) => run.read(&plan, Ok)?,
-                None => return Ok(false),
-            },
+            Source::Unchanging(_) if was_current => return Ok(false),
+            Source::Unchanging(plan) => run.read_unchanging(plan, Ok)?,
             Source::Replayed(input) => {
                 let batches = Mutex::new(Vec::new());
                 input.advance(run, Wants::Whole, &|delta| {
@@ -133,7 +138,7 @@ impl Whole {
                     changed.store(true, Relaxed);
                     rows.apply(&delta)
                 })?;
-                if !changed.into_inner() {
+                if was_current && !changed.into_inner() {
                     return Ok(false);
                 }
                 rows.batches(run)?
@@ -144,6 +149,17 @@ impl Whole {
         self.output_rows.add(rows);
         self.batch_bytes = self.batches.iter().map(|batch| arrays_size(batch.columns())).sum();
         Ok(true)
+    }
+
+    pub fn persist(&mut self, persist: &mut Persist) -> Result<()> {
+        self.is_current &= persist.is_saving();
+        match &mut self.source {
+            Source::Relation(_) | Source::Unchanging(_) => Ok(()),
+            Source::Replayed(input) => input.persist(persist),
+            Source::Deltas(input, rows) => {
+                rows.persist(persist).and_then(|()| input.persist(persist))
+            }
+        }
     }
 
     pub fn size(&mut self) -> usize {

@@ -63,6 +63,14 @@ impl DeltaExec {
     }
 }
 
+/// Whether some operator of a loop has state that cannot be rebuilt from the relations' rows.
+pub(crate) fn has_memory(plans: &[Plan]) -> bool {
+    plans.iter().filter_map(DeltaExec::of).any(|exec| {
+        matches!(&exec.operation, Operation::Handled(spec) if spec.has_memory())
+            || has_memory(&exec.inputs)
+    })
+}
+
 impl DisplayAs for DeltaExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         match format {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::config::ConfigOptions;
@@ -9,15 +10,16 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, Tr
 use datafusion::common::{DataFusionError, Result, SharedResult};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::metrics::{MetricsSet, Time};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::future::{BoxFuture, Shared, WeakShared};
 use futures::{FutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use rex_core::{Rules, Settings};
+use rex_core::{Iteration, Rules, Settings};
 
-use super::{HandlerExec, Plan, bare_properties};
+use super::{HandlerExec, Plan, bare_properties, has_memory};
+use crate::checkpoint::Place;
 use crate::exprs::Expr;
 use crate::fixpoint::{self, Report};
 use crate::functions::ScalarSlot;
@@ -41,6 +43,26 @@ pub struct LoopSpec {
     pub iteration: ScalarSlot,
     /// Whether the loop reads an enclosing one, or is volatile, so that its result cannot be kept.
     pub is_open: bool,
+    pub checkpoint: Option<Place>,
+}
+
+impl LoopSpec {
+    /// That of its first member.
+    pub fn name(&self) -> &str {
+        &self.members[0].rules.name
+    }
+}
+
+/// Each member, with its base, its step, and its condition if it has one.
+pub(crate) fn member_plans<'a>(
+    members: &'a [Member],
+    mut inputs: &'a [Plan],
+) -> impl Iterator<Item = (&'a Member, &'a [Plan])> {
+    members.iter().map(move |member| {
+        let own;
+        (own, inputs) = inputs.split_at(2 + usize::from(member.has_condition));
+        (member, own)
+    })
 }
 
 /// The rows of each member.
@@ -94,6 +116,35 @@ impl FixpointExec {
         Self { member, properties, ..self.clone() }
     }
 
+    pub fn spec(&self) -> &LoopSpec {
+        &self.shared.spec
+    }
+
+    pub fn inputs(&self) -> &[Plan] {
+        &self.inputs
+    }
+
+    pub fn member(&self) -> usize {
+        self.member
+    }
+
+    pub fn shares_run_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+
+    /// For a loop that runs elsewhere, and took `elapsed` to read and index its inputs there.
+    pub fn record_start(&self, elapsed: Duration) {
+        self.shared.report.start(elapsed, &Time::new());
+    }
+
+    /// Records one stratum of such a loop, which is an iteration of each member.
+    pub fn record(&self, iterations: &[Iteration]) {
+        iterations
+            .first()
+            .inspect(|first| self.shared.report.loop_time.add_duration(first.elapsed));
+        iterations.iter().for_each(|iteration| self.shared.report.record(iteration));
+    }
+
     /// A line for each iteration of the latest run: its |Δ|, work and time.
     pub fn describe_iterations(&self) -> String {
         self.shared.report.describe()
@@ -124,6 +175,8 @@ async fn run(shared: Arc<SharedLoop>, inputs: Vec<Plan>, task: Arc<TaskContext>)
     let running = Run::spawn(task, move |mut run| {
         let mut has_run = shared.has_run.lock();
         run.repeated = std::mem::replace(&mut *has_run, true);
+        run.is_journalled = shared.spec.checkpoint.is_some();
+        run.saves_operators = run.is_journalled && has_memory(&inputs);
         run.install(|| fixpoint::run(&run, &shared.spec, &inputs, &shared.report, observer))
     });
     running.await.map(Arc::new).map_err(Arc::new)

@@ -25,7 +25,7 @@ use crate::run::Run;
 
 #[derive(Clone, Debug)]
 pub struct HandlerExec {
-    spec: HandlerSpec,
+    pub spec: HandlerSpec,
     inputs: Vec<Plan>,
     /// As for a [`FixpointExec`](super::FixpointExec), the inputs are optimised already.
     pub(super) revealed: bool,
@@ -42,7 +42,7 @@ impl HandlerExec {
         Self { spec, inputs, revealed: false, properties }
     }
 
-    pub(super) fn reveal(&self) -> Self {
+    pub(crate) fn reveal(&self) -> Self {
         Self { revealed: true, ..self.clone() }
     }
 

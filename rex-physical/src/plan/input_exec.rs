@@ -20,6 +20,12 @@ use crate::exprs::Expr;
 #[derive(Clone, Debug, Default)]
 pub struct InputSlot(Arc<Mutex<Vec<RecordBatch>>>);
 
+impl PartialEq for InputSlot {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
 impl InputSlot {
     pub(crate) fn fill(&self, batches: Vec<RecordBatch>) {
         *self.0.lock() = batches;
@@ -28,15 +34,15 @@ impl InputSlot {
 
 #[derive(Debug)]
 pub struct LoopInputExec {
-    slot: InputSlot,
+    pub slot: InputSlot,
     /// Which of the `RerunExec`'s further inputs this is, from 1.
     number: usize,
     properties: Arc<PlanProperties>,
 }
 
 impl LoopInputExec {
-    pub fn new(slot: InputSlot, number: usize, schema: SchemaRef) -> Self {
-        Self { slot, number, properties: bare_properties(schema, 1) }
+    pub fn new(slot: InputSlot, number: usize, schema: SchemaRef, partitions: usize) -> Self {
+        Self { slot, number, properties: bare_properties(schema, partitions) }
     }
 }
 
@@ -70,9 +76,11 @@ impl ExecutionPlan for LoopInputExec {
         Ok(self)
     }
 
-    fn execute(&self, _: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let schema = self.schema();
         let batches = self.slot.0.lock().clone().into_iter();
+        let batches =
+            batches.skip(partition).step_by(self.properties.partitioning.partition_count());
         let stream =
             futures::stream::iter(batches.map(move |batch| conform_batch(&schema, &batch)));
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream)))

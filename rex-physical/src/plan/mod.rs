@@ -21,6 +21,8 @@ use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
 
 pub use self::delta_exec::DeltaExec;
+pub(crate) use self::delta_exec::has_memory;
+pub(crate) use self::fixpoint_exec::member_plans;
 pub use self::fixpoint_exec::{FixpointExec, LoopSpec, Member, RevealLoops};
 pub use self::handler_exec::HandlerExec;
 pub use self::input_exec::{InputSlot, LoopInputExec};
@@ -30,12 +32,12 @@ pub(crate) use self::operation::{
     Combine, Distance, Fused, KeepSpec, Kernel, Measure, NearestSpec, Operation, SumSpec,
 };
 pub use self::shared_scan::SharedScan;
-pub(crate) use self::shared_scan::summaries;
+pub(crate) use self::shared_scan::{shared_source, summaries};
 
 pub type Plan = Arc<dyn ExecutionPlan>;
 
 /// Properties that promise nothing, so that no fact about a base is assumed of its loop.
-fn bare_properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
+pub fn bare_properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
     Arc::new(PlanProperties::new(
         EquivalenceProperties::new(schema),
         Partitioning::UnknownPartitioning(partitions),

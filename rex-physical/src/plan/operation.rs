@@ -5,11 +5,13 @@ use std::fmt;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::JoinType;
 use rex_core::{Extreme, View};
+use serde::{Deserialize, Serialize};
 
 use super::InputSlot;
 use crate::exprs::{Expr, list};
 use crate::functions::ScalarSlot;
 use crate::handlers::HandlerSpec;
+use crate::shard::Sharded;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Operation {
@@ -40,6 +42,7 @@ pub(crate) enum Operation {
     Scalars(Vec<ScalarSlot>),
     Handled(Box<HandlerSpec>),
     Fused(Box<Fused>),
+    Sharded(Box<Sharded>),
 }
 
 #[derive(Clone, Debug)]
@@ -66,7 +69,7 @@ pub struct AggregateCall {
 }
 
 /// The aggregates that can take a row back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Function {
     Count,
     Sum,
@@ -170,6 +173,7 @@ impl Operation {
             Self::Rerun { .. } => "RerunExec",
             Self::Scalars(_) => "DeltaSubqueriesExec",
             Self::Handled(spec) => spec.name(true),
+            Self::Sharded(sharded) => sharded.name(),
             Self::Fused(fused) => match fused.kernel {
                 Kernel::Keep(_) => "DeltaJoinMergeExec",
                 Kernel::Sum(_) => "DeltaJoinSumExec",
@@ -196,6 +200,7 @@ impl fmt::Display for Operation {
             Self::Rerun { .. } => f.write_str("when an input changes"),
             Self::Scalars(slots) => f.write_str(&list(slots)),
             Self::Handled(spec) => spec.fmt(f),
+            Self::Sharded(sharded) => sharded.fmt(f),
             Self::Fused(fused) => {
                 write!(f, "{}, {}", fused.join, fused.consumer)?;
                 match &fused.kernel {

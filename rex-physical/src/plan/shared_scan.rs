@@ -125,6 +125,10 @@ pub fn summaries<'a>(plans: impl IntoIterator<Item = &'a Plan>) -> Vec<&'a Plan>
     plans.into_iter().flat_map(within).collect()
 }
 
+pub fn shared_source(plan: &Plan) -> Option<&Plan> {
+    plan.downcast_ref::<SharedScanExec>().map(|exec| &exec.source)
+}
+
 fn reads_shared(plan: &Plan, through_aggregates: bool) -> bool {
     let aggregates = plan.is::<AggregateExec>() || plan.is::<InternedAggregateExec>();
     let looks_beneath = !plan.is::<FixpointExec>() && (through_aggregates || !aggregates);

@@ -6,6 +6,7 @@
 
 mod merge;
 mod partition;
+mod saving;
 mod tolerance;
 
 use std::cmp::Ordering;
@@ -75,6 +76,10 @@ pub struct Relation {
     history: Mutex<History>,
     /// Whether any reader wants the rows that were replaced or deleted.
     tracks_old: AtomicBool,
+    /// Whether `delta` or `previous` reads it.
+    has_views: AtomicBool,
+    /// For the journal, the rows that the latest commit wrote but did not pass on.
+    held: Mutex<Vec<Rows>>,
     reservation: MemoryReservation,
 }
 
@@ -133,6 +138,8 @@ impl Relation {
             candidates: AtomicUsize::new(0),
             history: Mutex::default(),
             tracks_old: AtomicBool::new(false),
+            has_views: AtomicBool::new(false),
+            held: Mutex::default(),
         })
     }
 
@@ -142,8 +149,7 @@ impl Relation {
         let ids = match ids {
             Some(ids) => ids,
             None => {
-                let keys = pick(batch.columns(), &self.rules.key);
-                interned = self.keys.intern(&keys, batch.num_rows())?;
+                interned = self.intern(batch)?;
                 &interned
             }
         };
@@ -178,6 +184,7 @@ impl Relation {
         let touched = self.touched_partitions.swap(0, Relaxed);
         let partitions = (0..self.partitions.len()).filter(|index| touched >> index & 1 == 1);
         let changes = Mutex::new(Vec::new());
+        self.held.lock().clear();
         let changed = run.map(partitions, self.candidates.swap(0, Relaxed), |index| {
             self.commit_partition(run, index, |change| changes.lock().push(change))
         })?;
@@ -193,7 +200,12 @@ impl Relation {
         let tracks_old = self.tracks_old.load(Relaxed);
         let partition = &mut *self.partitions[index].lock();
         let size_before = partition.size();
-        let moved = partition.settle(&self.codecs, self.rules.tolerance, tracks_old)?;
+        let moved =
+            partition.settle(&self.codecs, self.rules.tolerance, tracks_old, run.is_journalled)?;
+        for slots in moved.held.chunks(run.batch_size) {
+            let rows = self.rows(index, &partition.newest, slots)?;
+            self.held.lock().push(rows);
+        }
         let kinds = [
             (&moved.inserted, false, true),
             (&moved.replaced, true, true),
@@ -203,7 +215,8 @@ impl Relation {
             for slots in slots.chunks(run.batch_size) {
                 run.check_cancelled()?;
                 let rows = |columns| self.rows(index, columns, slots);
-                let old = (had_row && tracks_old).then(|| rows(&partition.passed)).transpose()?;
+                let tells_old = had_row && (tracks_old || !has_row && run.is_journalled);
+                let old = tells_old.then(|| rows(&partition.passed)).transpose()?;
                 let new = has_row.then(|| rows(&partition.newest)).transpose()?;
                 emit(Change { old, new });
                 if has_row {
@@ -218,6 +231,11 @@ impl Relation {
     /// Makes later commits say which rows they replace and delete.
     pub fn track_old(&self) {
         self.tracks_old.store(true, Relaxed);
+    }
+
+    pub fn track_history(&self) {
+        self.has_views.store(true, Relaxed);
+        self.track_old();
     }
 
     pub fn latest_changes(&self) -> Arc<Vec<Change>> {
@@ -236,13 +254,23 @@ impl Relation {
         version: Version,
         include: impl Fn(u32) -> bool + Sync,
     ) -> Result<Vec<Rows>> {
+        self.select(run, version, |_, id, _| include(id))
+    }
+
+    /// `include` gets a row's partition, id and slot.
+    fn select(
+        &self,
+        run: &Run,
+        version: Version,
+        include: impl Fn(&Partition, u32, u32) -> bool + Sync,
+    ) -> Result<Vec<Rows>> {
         let parts = run.map(0..self.partitions.len(), self.keys.len(), |index| {
             let partition = self.partitions[index].lock();
             let columns = match version {
                 Version::Passed => &partition.passed,
                 Version::Newest => &partition.newest,
             };
-            let wanted = |&slot: &u32| include(self.layout.id(index, slot));
+            let wanted = |&slot: &u32| include(&partition, self.layout.id(index, slot), slot);
             let slots: Vec<_> = partition.committed().filter(wanted).collect();
             let chunks = slots.chunks(run.batch_size);
             chunks.map(|slots| self.rows(index, columns, slots)).collect::<Result<Vec<_>>>()

@@ -16,6 +16,16 @@ pub struct Moved {
     pub inserted: Vec<u32>,
     pub replaced: Vec<u32>,
     pub deleted: Vec<u32>,
+    /// Those that were written, but moved too little.
+    pub held: Vec<u32>,
+}
+
+/// What a row of the journal is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Restored {
+    Passed,
+    Held,
+    Deleted,
 }
 
 pub struct Partition {
@@ -39,11 +49,7 @@ impl Partition {
         values: &[Encoded],
         deletions: Option<&[bool]>,
     ) -> Result<(), Conflict> {
-        let slots = candidates.iter().map(|candidate| candidate.slot as usize + 1).max();
-        if let Some(slots) = slots.filter(|&slots| slots > self.flags.len()) {
-            self.flags.resize(slots, 0);
-            self.newest.iter_mut().chain(&mut self.passed).for_each(|column| column.resize(slots));
-        }
+        self.make_room(candidates.iter().map(|candidate| candidate.slot));
         let (flags, touched) = (&mut self.flags[..], &mut self.touched);
         let mut merger = Merger { rule, candidates, deletions, flags, touched };
         let mut words = (self.newest.iter_mut().zip(values))
@@ -56,12 +62,38 @@ impl Partition {
         }
     }
 
+    fn make_room(&mut self, slots: impl Iterator<Item = u32>) {
+        let slots = slots.map(|slot| slot as usize + 1).max();
+        if let Some(slots) = slots.filter(|&slots| slots > self.flags.len()) {
+            self.flags.resize(slots, 0);
+            self.newest.iter_mut().chain(&mut self.passed).for_each(|column| column.resize(slots));
+        }
+    }
+
+    /// Puts each (row, slot) back, outside any stratum.
+    pub fn restore(&mut self, kind: Restored, rows: &[(usize, u32)], values: &[Encoded]) {
+        self.make_room(rows.iter().map(|(_, slot)| *slot));
+        for &(row, slot) in rows {
+            self.flags[slot as usize] = if kind == Restored::Deleted { 0 } else { COMMITTED };
+            let passed = self.passed.iter_mut().zip(values).filter(|_| kind == Restored::Passed);
+            for (stored, new) in self.newest.iter_mut().zip(values).chain(passed) {
+                stored.set(slot as usize, new.cell(row));
+            }
+        }
+    }
+
+    pub fn is_held(&self, slot: u32) -> bool {
+        let mut columns = self.newest.iter().zip(&self.passed);
+        columns.any(|(newest, passed)| newest.cell(slot as usize) != passed.cell(slot as usize))
+    }
+
     /// Ends the stratum. Unless `tell_replaced`, replaced rows are listed with the inserted.
     pub fn settle(
         &mut self,
         codecs: &[Codec],
         tolerance: Tolerance,
         tell_replaced: bool,
+        tell_held: bool,
     ) -> Result<Moved> {
         let mut moved = Moved::default();
         let mut kept = 0;
@@ -81,6 +113,10 @@ impl Partition {
         let mut differs = vec![false; self.touched.len()];
         for ((codec, passed), newest) in codecs.iter().zip(&self.passed).zip(&self.newest) {
             mark_moved(codec, tolerance, passed, newest, &self.touched, &mut differs)?;
+        }
+        if tell_held {
+            moved.held.clone_from(&self.touched);
+            retain_marked(&mut moved.held, &Vec::from_iter(differs.iter().map(|differs| !differs)));
         }
         retain_marked(&mut self.touched, &differs);
         let list = if tell_replaced { &mut moved.replaced } else { &mut moved.inserted };

@@ -2,6 +2,8 @@
 
 use datafusion::common::{Result, internal_err};
 use hashbrown::HashTable;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_bytes::ByteBuf;
 
 use super::Bytes;
 use super::rows::hash_bytes;
@@ -65,6 +67,24 @@ impl<T: Default> Bag<T> {
 
     fn entry_size(row: &[u8]) -> usize {
         size_of::<(Bytes, T)>() + size_of::<u64>() + row.len()
+    }
+}
+
+impl<T: Serialize> Serialize for Bag<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let entries = self.entries.iter();
+        serializer.collect_seq(entries.map(|(row, value)| (serde_bytes::Bytes::new(row), value)))
+    }
+}
+
+impl<'a, T: Deserialize<'a> + Default> Deserialize<'a> for Bag<T> {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut bag = Self::default();
+        for (row, value) in Vec::<(ByteBuf, T)>::deserialize(deserializer)? {
+            let position = bag.position(&row, &mut 0);
+            bag.entries[position].1 = value;
+        }
+        Ok(bag)
     }
 }
 

@@ -18,6 +18,7 @@ use datafusion::arrow::datatypes::{
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
 use datafusion::common::Result;
 use rayon::slice::ParallelSliceMut;
+use serde::{Deserialize, Serialize};
 
 use crate::batches::conform;
 
@@ -46,7 +47,7 @@ pub fn word_float(word: u64) -> f64 {
 }
 
 /// One value. The order of the variants puts NULL last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Cell<B> {
     Word(u64),
     Bytes(B),

@@ -4,6 +4,7 @@
 //! Floating-Point Arithmetic", 1997). A compensated sum would be quicker, but it is only good for
 //! terms within about 1e16 of one another.
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
 
 /// Terms beyond this are summed apart and scaled down, so that no partial sum overflows.
@@ -12,14 +13,24 @@ const SCALE: f64 = (1u128 << 100) as f64;
 
 type Partials = SmallVec<[f64; 2]>;
 
-#[derive(Clone, Default)]
+fn save<S: Serializer>(partials: &Partials, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(partials)
+}
+
+fn load<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Partials, D::Error> {
+    Vec::deserialize(deserializer).map(Partials::from_vec)
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ExactSum {
+    #[serde(serialize_with = "save", deserialize_with = "load")]
     partials: Partials,
     unusual: Option<Box<Unusual>>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Unusual {
+    #[serde(serialize_with = "save", deserialize_with = "load")]
     scaled: Partials,
     positive_infinities: i64,
     negative_infinities: i64,

@@ -6,18 +6,38 @@
 use datafusion::common::Result;
 use hashbrown::HashTable;
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
+use super::persist::{self, Persist};
 use super::rows::{EncodedRows, hash_bytes};
 use super::{Bytes, Routed};
 use crate::run::Run;
 
 /// Gives each live key of one partition a slot: an index into the operator's arrays.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
+#[serde(from = "SavedGroups")]
 pub struct Groups {
+    #[serde(skip)]
     table: HashTable<u32>,
+    #[serde(with = "persist::rows")]
     keys: Vec<Bytes>,
     free: Vec<u32>,
     key_bytes: usize,
+}
+
+#[derive(Deserialize)]
+struct SavedGroups(#[serde(with = "persist::rows")] Vec<Bytes>, Vec<u32>, usize);
+
+impl From<SavedGroups> for Groups {
+    fn from(SavedGroups(keys, free, key_bytes): SavedGroups) -> Self {
+        let (mut table, is_free) = (HashTable::new(), foldhash::HashSet::from_iter(&free));
+        let hash = |&slot: &u32| hash_bytes(&keys[slot as usize]);
+        for slot in (0..keys.len() as u32).filter(|slot| !is_free.contains(slot)) {
+            table.insert_unique(hash(&slot), slot, hash);
+        }
+        Self { table, keys, free, key_bytes }
+    }
 }
 
 impl Groups {
@@ -93,6 +113,13 @@ impl<T: Send> Partitions<T> {
     ) -> Result<()> {
         let rows = self.iter_mut().map(|partition| pending(partition)).sum();
         run.for_each(self.iter_mut().filter(|partition| pending(partition) > 0), rows, visit)
+    }
+
+    pub fn persist(&mut self, persist: &mut Persist, make: impl Fn() -> T) -> Result<()>
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        self.iter_mut().try_for_each(|partition| persist.field_or(partition, &make))
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {

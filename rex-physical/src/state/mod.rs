@@ -10,6 +10,7 @@ pub mod groups;
 mod id_table;
 pub mod keys;
 pub mod marks;
+pub mod persist;
 pub mod rows;
 pub mod staging;
 

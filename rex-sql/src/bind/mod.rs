@@ -30,11 +30,13 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use self::algorithms::Calls;
 use self::declared::Tables;
-pub use self::handlers::Registry;
+pub use self::declared::position;
+pub use self::handlers::{HandlerFunction, Registry};
 use self::loops::LoopBinder;
 use self::names::{Names, misses};
 use self::params::{Bindings, Usage};
 pub use self::params::{Params, Probe};
+use crate::cluster::stored;
 use crate::error::mistake;
 use crate::logical::IterationCall;
 use crate::logical::walk::{any_node, any_own_expr, as_call};
@@ -95,7 +97,7 @@ async fn plan_declared(
     if let LogicalPlan::Ddl(DdlStatement::CreateView(view)) = &mut plan {
         view.definition = Some(statement.text().to_owned());
     }
-    Ok(plan)
+    stored::with_key(plan, &binder.parsed.partition_key, &binder.state)
 }
 
 struct Binder {

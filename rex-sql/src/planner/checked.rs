@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::Sum;
@@ -14,8 +14,6 @@ use datafusion::logical_expr::expr::WindowFunctionDefinition;
 use datafusion::logical_expr::{
     AggregateUDF, Expr, ExprSchemable, LogicalPlan, Operator, Projection, ScalarUDF, cast, lit,
 };
-use datafusion::physical_expr::expressions::BinaryExpr;
-use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use rex_core::Extreme;
 use rex_physical::functions::{CheckedArithmetic, ExtremeAggregate, NarrowSum};
 
@@ -101,17 +99,4 @@ fn checked(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
 pub fn builtin_extreme(function: &AggregateUDF) -> Option<Extreme> {
     let inner = function.inner();
     inner.is::<Min>().then_some(Extreme::Min).or(inner.is::<Max>().then_some(Extreme::Max))
-}
-
-/// Turns checked calls back into operators, which are quicker and which the kernels recognise.
-pub fn lower(expr: Arc<dyn PhysicalExpr>) -> Result<Arc<dyn PhysicalExpr>> {
-    expr.transform_up(|expr| {
-        let lowered = expr.downcast_ref::<ScalarFunctionExpr>().and_then(|call| {
-            let operator = call.fun().inner().downcast_ref::<CheckedArithmetic>()?.operator;
-            let (left, right) = (Arc::clone(&call.args()[0]), Arc::clone(&call.args()[1]));
-            Some(Arc::new(BinaryExpr::new(left, operator, right).with_fail_on_overflow(true)) as _)
-        });
-        Ok(lowered.map_or(Transformed::no(expr), Transformed::yes))
-    })
-    .data()
 }

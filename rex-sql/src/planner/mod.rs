@@ -3,6 +3,7 @@
 mod analyze;
 mod checked;
 mod dependence;
+mod distributed;
 mod handled;
 mod join_order;
 mod operators;
@@ -12,6 +13,7 @@ mod sharing;
 mod step;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::DataType;
@@ -26,11 +28,13 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use rex_core::{Mode, Rules, Settings, Tolerance};
+use rex_physical::checkpoint::{Checkpoints, Place};
 use rex_physical::functions::ScalarSlot;
 use rex_physical::plan::{self, FixpointExec, HandlerExec, LoopSpec, Plan};
 
 use self::sharing::SharedScans;
 use self::step::StepPlanner;
+use crate::cluster::{self, handlers_called};
 use crate::logical::{Fixpoint, Handled, IterationCall, Loop, Member, as_node, barrier};
 
 /// Plans each loop and handler itself, and leaves all else to the planner that the context had
@@ -53,7 +57,8 @@ impl QueryPlanner for LoopPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Plan> {
-        if own_nodes(plan)?.is_empty() {
+        let cluster = cluster::of(session.config());
+        if cluster.is_none() && own_nodes(plan)?.is_empty() {
             return self.inner.create_physical_plan(plan, session).await;
         }
         let Some(state) = session.as_any().downcast_ref::<SessionState>() else {
@@ -61,16 +66,18 @@ impl QueryPlanner for LoopPlanner {
         };
         let planning = Planning {
             inner: &*self.inner,
-            state: state_inside_loops(state),
+            state: state_inside_loops(state, cluster.is_some()),
+            is_clustered: cluster.is_some(),
             loops: Mutex::default(),
+            depth: AtomicUsize::new(0),
         };
-        let planned = self
-            .inner
-            .create_physical_plan(
-                &planning.replace_own_nodes(barrier::remove_all(plan.clone())?).await?,
-                session,
-            )
-            .await?;
+        let tables = planning.replace_own_nodes(barrier::remove_all(plan.clone())?).await?;
+        let planned = match cluster {
+            Some(cluster) => {
+                distributed::plan(&planning, &*cluster, &tables, handlers_called(plan)).await?
+            }
+            None => self.inner.create_physical_plan(&tables, session).await?,
+        };
         match plan {
             LogicalPlan::Analyze(_) => {
                 let loops = planning.loops.into_inner().into_iter().map(|(_, exec)| exec);
@@ -81,9 +88,13 @@ impl QueryPlanner for LoopPlanner {
     }
 }
 
-fn state_inside_loops(state: &SessionState) -> SessionState {
+fn state_inside_loops(state: &SessionState, is_clustered: bool) -> SessionState {
     let mut state = state.clone();
     let options = state.config_mut().options_mut();
+    if is_clustered {
+        // With one partition, DataFusion plans no rehash that could be spread over workers.
+        options.execution.target_partitions = options.execution.target_partitions.max(2);
+    }
     // A dynamic filter would carry one iteration's bounds into the next.
     options.optimizer.enable_dynamic_filter_pushdown = false;
     options.optimizer.enable_topk_dynamic_filter_pushdown = false;
@@ -113,6 +124,9 @@ fn own_nodes(plan: &LogicalPlan) -> Result<Vec<LogicalPlan>> {
 struct Planning<'a> {
     inner: &'a (dyn QueryPlanner + Send + Sync),
     state: SessionState,
+    is_clustered: bool,
+    /// How many loops enclose what is being planned.
+    depth: AtomicUsize,
     /// DataFusion copies a CTE to each place that reads it. The copies of a loop share one run.
     loops: Mutex<Vec<(Arc<Loop>, FixpointExec)>>,
 }
@@ -121,6 +135,12 @@ impl Planning<'_> {
     /// Has DataFusion plan an optimised piece of a loop.
     async fn plan(&self, plan: LogicalPlan) -> Result<Plan> {
         self.inner.create_physical_plan(&self.replace_own_nodes(plan).await?, &self.state).await
+    }
+
+    /// Plans a base or an unchanging input. A worker tunes its own part of one.
+    async fn plan_input(&self, plan: LogicalPlan) -> Result<Plan> {
+        let plan = self.plan(plan).await?;
+        if self.is_clustered { Ok(plan) } else { plan::intern_groups(plan) }
     }
 
     fn replace_own_nodes(&self, plan: LogicalPlan) -> BoxFuture<'_, Result<LogicalPlan>> {
@@ -164,12 +184,21 @@ impl Planning<'_> {
         if let Some((_, exec)) = known.filter(|_| !is_open) {
             return Ok(exec);
         }
-        let exec = self.plan_loop(definition, is_open).await?;
+        let runs_once = self.depth.fetch_add(1, Relaxed) == 0 || !is_open;
+        let checkpoints = self.state.config().get_extension::<Checkpoints>().filter(|_| runs_once);
+        let exec =
+            self.plan_loop(definition, is_open, checkpoints.map(|job| job.next_place())).await?;
+        self.depth.fetch_sub(1, Relaxed);
         self.loops.lock().push((Arc::clone(definition), exec.clone()));
         Ok(exec)
     }
 
-    async fn plan_loop(&self, definition: &Loop, is_open: bool) -> Result<FixpointExec> {
+    async fn plan_loop(
+        &self,
+        definition: &Loop,
+        is_open: bool,
+        checkpoint: Option<Place>,
+    ) -> Result<FixpointExec> {
         let settings = Settings::of(self.state.config_options());
         let iteration = ScalarSlot::new(IterationCall::NAME.to_owned(), DataType::Int64, true);
         let planner = StepPlanner::new(self, definition.id, &iteration, settings.mode);
@@ -184,18 +213,18 @@ impl Planning<'_> {
             )?);
         }
         let scans = match settings.mode {
-            Mode::Delta => {
+            Mode::Delta if !self.is_clustered => {
                 let stored = steps.iter().flat_map(|step| planner.unchanging_inputs(step));
                 let (stored, parts) = (stored.collect(), bases.iter().chain(&steps).collect());
                 SharedScans::plan(self, stored, parts).await?
             }
-            Mode::NoDelta => SharedScans::default(),
+            _ => SharedScans::default(),
         };
 
         let (mut members, mut inputs) = (Vec::new(), Vec::new());
         for ((member, base), step) in definition.members.iter().zip(bases).zip(steps) {
             let rules = self.rules(member)?;
-            inputs.push(plan::intern_groups(self.plan(scans.apply(base)?).await?)?);
+            inputs.push(self.plan_input(scans.apply(base)?).await?);
             let merge = member.using.is_none().then_some(&rules);
             inputs.push(planner.plan(scans.apply(step)?, merge).await?);
             if let Some(condition) = &member.condition {
@@ -204,7 +233,7 @@ impl Planning<'_> {
             let (has_condition, using) = (member.condition.is_some(), member.using.clone());
             members.push(plan::Member { rules, has_condition, using });
         }
-        let spec = LoopSpec { members, settings, iteration, is_open };
+        let spec = LoopSpec { members, settings, iteration, is_open, checkpoint };
         Ok(FixpointExec::new(spec, inputs, self.state.config().target_partitions()))
     }
 

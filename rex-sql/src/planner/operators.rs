@@ -13,10 +13,10 @@ use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use rex_core::Extreme;
-use rex_physical::functions::ExtremeAggregate;
+use rex_physical::functions::{ExtremeAggregate, as_operators};
 use rex_physical::plan::{AggregateCall, AggregateSpec, DeltaExec, Function, JoinSpec, Plan};
 
-use super::checked::{builtin_extreme, lower};
+use super::checked::builtin_extreme;
 use super::handled;
 use crate::logical::walk::any_own_expr;
 use crate::logical::{Handled, as_node};
@@ -71,7 +71,12 @@ fn retractable<'a>(expr: &'a Expr, input: &DFSchema) -> Option<(Function, &'a Ag
 pub fn build(state: &SessionState, node: &LogicalPlan, mut inputs: Vec<Plan>) -> Result<Plan> {
     let schema = node.schema().as_arrow();
     let one = |expr: &Expr, input: &DFSchema| -> Result<Arc<dyn PhysicalExpr>> {
-        lower(create_physical_expr(expr, input, state.execution_props(), &Default::default())?)
+        as_operators(create_physical_expr(
+            expr,
+            input,
+            state.execution_props(),
+            &Default::default(),
+        )?)
     };
     let all = |exprs: &[Expr], input: &DFSchema| {
         exprs.iter().map(|e| one(e, input)).collect::<Result<Vec<_>>>()

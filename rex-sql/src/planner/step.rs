@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use rex_core::{Mode, Rules};
 use rex_physical::functions::ScalarSlot;
-use rex_physical::plan::{DeltaExec, InputSlot, LoopInputExec, Plan, intern_groups};
+use rex_physical::plan::{DeltaExec, InputSlot, LoopInputExec, Plan};
 
 use super::dependence::{applies_random, is_random};
 use super::{Planning, join_order, operators, planned_table, prepare};
@@ -149,10 +149,7 @@ impl<'a> StepPlanner<'a> {
                 return Ok(DeltaExec::scan(scan.member, &scan.name, scan.view, schema));
             }
             if !self.changes(plan) {
-                return Ok(DeltaExec::once(
-                    intern_groups(self.planning.plan(plan.clone()).await?)?,
-                    schema,
-                ));
+                return Ok(DeltaExec::once(self.planning.plan_input(plan.clone()).await?, schema));
             }
             if !self.runs_on_deltas(plan) {
                 return self.rerun(plan.clone()).await;
@@ -184,6 +181,9 @@ impl<'a> StepPlanner<'a> {
 
     async fn rerun(&self, plan: LogicalPlan) -> Result<Plan> {
         let schema = Arc::clone(plan.schema());
+        // Only an input of several partitions can be read on several workers.
+        let Planning { is_clustered, state, .. } = self.planning;
+        let partitions = if *is_clustered { state.config().target_partitions() } else { 1 };
         let mut cut: Vec<(InputSlot, LogicalPlan)> = Vec::new();
         let mut as_input = |subtree: LogicalPlan| {
             let columns = Arc::clone(subtree.schema());
@@ -191,7 +191,12 @@ impl<'a> StepPlanner<'a> {
             if at == cut.len() {
                 cut.push((InputSlot::default(), subtree));
             }
-            let input = LoopInputExec::new(cut[at].0.clone(), at + 1, Arc::clone(columns.inner()));
+            let input = LoopInputExec::new(
+                cut[at].0.clone(),
+                at + 1,
+                Arc::clone(columns.inner()),
+                partitions,
+            );
             planned_table::scan(Arc::new(input), &columns)
         };
         let plan = plan.transform_down(|node| match self.is_rerun_input(&node) {

@@ -7,6 +7,7 @@ mod clause;
 mod cursor;
 mod declare;
 mod depth;
+mod partitioning;
 mod rewrite;
 mod tokens;
 
@@ -48,6 +49,8 @@ pub struct Statement {
 pub struct Parsed {
     pub tree: Tree,
     pub clauses: Vec<Clause>,
+    /// The columns of `PARTITIONED BY`.
+    pub partition_key: Vec<Ident>,
 }
 
 fn dialect(options: &ConfigOptions) -> Result<Box<dyn Dialect>> {
@@ -143,7 +146,8 @@ impl Statement {
     }
 
     /// The statement as it was written.
-    pub(crate) fn text(&self) -> &str {
+    #[doc(hidden)]
+    pub fn text(&self) -> &str {
         &self.source
             [offset(&self.source, self.tokens[0].span.start)..offset(&self.source, self.end())]
     }
@@ -173,14 +177,15 @@ impl Statement {
             let help = "leave it out; each statement takes effect as it ends";
             return Err(mistake(first.span, "REX has no transactions", help));
         }
-        let (tokens, clauses) = rewrite::lift_fixpoints(&self.tokens)?;
+        let (tokens, partition_key) = partitioning::lift(&self.tokens)?;
+        let (tokens, clauses) = rewrite::lift_fixpoints(&tokens)?;
         // A fixpoint's parts stand two levels deeper than they were written.
         let limit = options.sql_parser.recursion_limit.get() + 2 * clauses.len();
         let dialect = dialect(options)?;
         let builder =
             DFParserBuilder::new(tokens).with_dialect(&*dialect).with_recursion_limit(limit);
         match builder.build()?.parse_statements()?.pop_front() {
-            Some(tree) => Ok(Parsed { tree, clauses }),
+            Some(tree) => Ok(Parsed { tree, clauses, partition_key }),
             None => Err(mistake(self.tokens[0].span, "the statement is empty", "write a query")),
         }
     }

@@ -4,10 +4,8 @@ mod delimited;
 mod files;
 mod json;
 mod parquet;
+mod stores;
 
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -24,7 +22,9 @@ use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast};
 
+use self::files::TableFile;
 pub use self::files::list;
+pub use self::stores::{is_url, object_store};
 use crate::Error;
 
 /// How much of a text file decides its delimiter, header and types.
@@ -53,20 +53,19 @@ pub async fn open(
     columns: &[&str],
 ) -> Result<Arc<dyn TableProvider>> {
     let table = async {
-        let paths = files::list(path)?;
-        let (mut format, mut schema) = detect(state, &paths[0], columns)?;
+        let paths = TableFile::all(state, path).await?;
+        let (mut format, mut schema) = detect(state, &paths[0], columns).await?;
         // Text columns are read by position, so a file laid out otherwise would be misread.
         for other in &paths[if schema.names().is_some() { 1 } else { paths.len() }..] {
-            let theirs = detect(state, other, columns)?;
+            let theirs = detect(state, other, columns).await?;
             if theirs.1.names() != schema.names() {
-                let (first, other) = (paths[0].display(), other.display());
-                return plan_err!("{first} and {other} have different columns");
+                return plan_err!("{} and {other} have different columns", paths[0]);
             }
             if matches!(schema, Columns::Named(_)) {
                 (format, schema) = theirs;
             }
         }
-        let urls = paths.iter().map(|path| files::url(path)).collect::<Result<Vec<_>>>()?;
+        let urls = paths.iter().map(TableFile::url).collect::<Result<Vec<_>>>()?;
         let options = ListingOptions::new(format).with_file_extension("");
         let schema = match schema {
             Columns::Known(schema) => schema,
@@ -95,9 +94,8 @@ pub async fn open(
     })
 }
 
-fn detect(state: &SessionState, path: &Path, columns: &[&str]) -> Result<Detected> {
-    let mut magic = Vec::new();
-    File::open(path)?.take(10).read_to_end(&mut magic)?;
+async fn detect(state: &SessionState, file: &TableFile, columns: &[&str]) -> Result<Detected> {
+    let magic = file.start(10, FileCompressionType::UNCOMPRESSED).await?;
     let compression = match magic.as_slice() {
         [b'P', b'A', b'R', b'1', ..] => {
             let options = state.default_table_options().parquet;
@@ -115,8 +113,7 @@ fn detect(state: &SessionState, path: &Path, columns: &[&str]) -> Result<Detecte
         [0xFD, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
         _ => FileCompressionType::UNCOMPRESSED,
     };
-    let mut sample = Vec::new();
-    compression.convert_read(File::open(path)?)?.take(SAMPLE_BYTES).read_to_end(&mut sample)?;
+    let mut sample = file.start(SAMPLE_BYTES, compression).await?;
     let is_whole = (sample.len() as u64) < SAMPLE_BYTES;
     if !is_whole && let Some(end) = sample.iter().rposition(|&byte| byte == b'\n') {
         sample.truncate(end + 1);
@@ -130,7 +127,8 @@ fn detect(state: &SessionState, path: &Path, columns: &[&str]) -> Result<Detecte
             Columns::Inferred(json::keys(text)),
         ));
     }
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let path = file.to_string().to_lowercase();
+    let name = path.rsplit(std::path::is_separator).next().unwrap_or_default();
     if name.contains(".json") {
         return plan_err!("it is not JSON Lines, which has one object on each line");
     }

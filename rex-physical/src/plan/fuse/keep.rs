@@ -57,7 +57,7 @@ fn ungrouped(
 ) -> Option<Vec<Expr>> {
     let groups = spec.keys.len();
     match (spec.calls.as_slice(), rules.merge) {
-        _ if groups == 0 || needs_all_candidates(rules) => None,
+        _ if groups == 0 || rules.needs_all_candidates() => None,
         ([], _) => Some(spec.keys.clone()),
         ([call], Merge::Keep(extreme, kept))
             if call.function == Function::Best(extreme) && call.filter.is_none() =>
@@ -72,12 +72,8 @@ fn ungrouped(
     }
 }
 
-fn needs_all_candidates(rules: &Rules) -> bool {
-    rules.annotated || rules.can_conflict()
-}
-
 fn recognise(joined: &Joined, rules: &Rules) -> Option<KeepSpec> {
-    if needs_all_candidates(rules) || joined.join.left_keys.is_empty() {
+    if rules.needs_all_candidates() || joined.join.left_keys.is_empty() {
         return None;
     }
     let outputs = &joined.outputs;

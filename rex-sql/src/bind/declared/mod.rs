@@ -121,7 +121,7 @@ fn default_value(state: &SessionState, slot: &Slot) -> Result<Option<ScalarValue
 }
 
 /// The one of `names` that a declared name means. An exact match wins.
-fn position<'a>(
+pub fn position<'a>(
     name: &ast::Ident,
     names: impl Iterator<Item = &'a String> + Clone,
 ) -> Result<Option<usize>> {

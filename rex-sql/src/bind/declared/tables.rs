@@ -73,8 +73,8 @@ pub fn conformed(
         };
         let mut value = typed(column, value, wanted.as_ref())?;
         if column.refuses_null && value.nullable(schema)? {
-            value =
-                ScalarUDF::from(NotNull::new(format!("{name}.{}", column.name))).call(vec![value]);
+            value = ScalarUDF::from(NotNull::default())
+                .call(vec![value, lit(format!("{name}.{}", column.name))]);
         }
         exprs.push(value.alias(&column.name.value));
     }

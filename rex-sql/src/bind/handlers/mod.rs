@@ -13,6 +13,7 @@ mod types;
 mod using;
 
 pub use self::expand::expand;
+pub use self::functions::HandlerFunction;
 pub use self::lower::lower;
 pub use self::registry::Registry;
 pub use self::types::fits;

@@ -1,0 +1,72 @@
+//! What a worker keeps for one query.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use rex_physical::arrays_size;
+use rex_physical::journal::Log;
+use rex_physical::shard::Shard;
+
+use super::store::Draft;
+use crate::wire::errors::outdated;
+
+/// An id, and a partition.
+pub type Place = (u64, usize);
+
+/// The batches of each member of a loop, or else of one relation.
+pub struct Rows {
+    pub members: Vec<Vec<RecordBatch>>,
+    _reservation: MemoryReservation,
+}
+
+impl Rows {
+    pub fn new(members: Vec<Vec<RecordBatch>>, pool: &Arc<dyn MemoryPool>) -> Result<Self> {
+        let reservation = MemoryConsumer::new("resident rows").register(pool);
+        reservation
+            .try_grow(members.iter().flatten().map(|batch| arrays_size(batch.columns())).sum())?;
+        Ok(Self { members, _reservation: reservation })
+    }
+}
+
+#[derive(Default)]
+pub struct Holdings {
+    pub shards: HashMap<Place, Arc<Shard>>,
+    pub rows: HashMap<Place, Rows>,
+    logs: HashMap<Place, (Log, MemoryReservation)>,
+    pub drafts: Vec<Draft>,
+}
+
+impl Holdings {
+    pub fn shard(&self, place: Place) -> Result<Arc<Shard>> {
+        self.shards.get(&place).cloned().ok_or_else(outdated)
+    }
+
+    pub fn log(&self, place: Place, after: Option<u64>, stratum: u64) -> Result<Log> {
+        self.logs.get(&place).and_then(|(log, _)| log.since(after, stratum)).ok_or_else(outdated)
+    }
+
+    pub fn extend_log(
+        &mut self,
+        place: Place,
+        later: Log,
+        pool: &Arc<dyn MemoryPool>,
+    ) -> Result<()> {
+        let new = || (Log::default(), MemoryConsumer::new("replica log").register(pool));
+        let (log, reservation) = self.logs.entry(place).or_insert_with(new);
+        log.extend(later);
+        reservation.try_resize(log.size())
+    }
+
+    /// Takes out all that has one of `ids`.
+    pub fn split_off(&mut self, ids: &[u64]) -> Self {
+        Self {
+            shards: self.shards.extract_if(|(id, _), _| ids.contains(id)).collect(),
+            rows: self.rows.extract_if(|(id, _), _| ids.contains(id)).collect(),
+            logs: self.logs.extract_if(|(id, _), _| ids.contains(id)).collect(),
+            drafts: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! A relation's part of the journal: the rows that a commit wrote, and how they are put back.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+
+use super::partition::{Partition, Restored};
+use super::{Change, History, Relation, Rows, Version};
+use crate::batches::{pick, row_count};
+use crate::fixpoint::journal::Written;
+use crate::run::Run;
+use crate::state::Routed;
+use crate::state::codec::encode_all;
+use crate::state::persist::{Packed, Persist};
+
+impl Relation {
+    pub(crate) fn written(&self, run: &Run, is_image: bool) -> Result<Written> {
+        let batch = |rows: &Rows| rows.batch.clone();
+        let (mut held, mut deleted) = (std::mem::take(&mut *self.held.lock()), Vec::new());
+        let passed: Vec<_> = if is_image {
+            held =
+                self.select(run, Version::Newest, |partition, _, slot| partition.is_held(slot))?;
+            self.snapshot(run, Version::Passed, |_| true)?.iter().map(batch).collect()
+        } else {
+            let changes = self.latest_changes();
+            let gone = changes.iter().filter(|change| change.new.is_none());
+            deleted.extend(gone.filter_map(|change| change.old.as_ref().map(batch)));
+            changes.iter().filter_map(|change| change.new.as_ref().map(batch)).collect()
+        };
+        let held: Vec<_> = held.iter().map(batch).collect();
+        Ok(Written {
+            count: row_count(&passed) + row_count(&held) + row_count(&deleted),
+            passed: Packed::new(&passed)?,
+            held: Packed::new(&held)?,
+            deleted: Packed::new(&deleted)?,
+        })
+    }
+
+    /// Makes the rows those that `log` leaves. Keys keep their ids.
+    pub(crate) fn restore<'a>(
+        &self,
+        run: &Run,
+        log: impl Iterator<Item = &'a Written>,
+    ) -> Result<()> {
+        self.partitions
+            .iter()
+            .for_each(|partition| *partition.lock() = Partition::new(&self.codecs));
+        self.reservation.free();
+        self.touched_partitions.store(0, Relaxed);
+        *self.history.lock() = History::default();
+        for Written { passed, held, deleted, .. } in log {
+            let kinds =
+                [(passed, Restored::Passed), (held, Restored::Held), (deleted, Restored::Deleted)];
+            for (rows, kind) in kinds {
+                let batches = rows.unpack()?;
+                run.for_each(&batches, row_count(&batches), |batch| self.put_back(batch, kind))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn put_back(&self, batch: &RecordBatch, kind: Restored) -> Result<()> {
+        let values = encode_all(&self.codecs, self.values.iter().map(|&at| batch.column(at)))?;
+        let (ids, layout) = (self.intern(batch)?, self.layout);
+        let addressed = ids.iter().enumerate();
+        let addressed = addressed.map(|(row, &id)| (layout.partition(id), (row, layout.slot(id))));
+        Routed::new(addressed, self.partitions.len()).iter().try_for_each(|(index, rows)| {
+            let mut partition = self.partitions[index].lock();
+            let size_before = partition.size();
+            partition.restore(kind, rows, &values);
+            self.charge(size_before, partition.size())
+        })
+    }
+
+    pub(super) fn intern(&self, batch: &RecordBatch) -> Result<Vec<u32>> {
+        self.keys.intern(&pick(batch.columns(), &self.rules.key), batch.num_rows())
+    }
+
+    /// The latest changes matter to `delta` and `previous`, and to operators that keep their state.
+    pub(crate) fn persist_history(&self, persist: &mut Persist, for_operators: bool) -> Result<()> {
+        if !for_operators && !self.has_views.load(Relaxed) {
+            return Ok(());
+        }
+        let mut tracks_old = self.tracks_old.load(Relaxed);
+        persist.field(&mut tracks_old)?;
+        self.tracks_old.store(tracks_old, Relaxed);
+        let history = &mut *self.history.lock();
+        self.persist_changes(persist, &mut history.latest)?;
+        if for_operators { self.persist_changes(persist, &mut history.earlier) } else { Ok(()) }
+    }
+
+    fn persist_changes(&self, persist: &mut Persist, changes: &mut Arc<Vec<Change>>) -> Result<()> {
+        let sides = |change: &Change| [change.old.clone(), change.new.clone()];
+        let mut is_there: Vec<_> = changes.iter().map(|c| sides(c).map(|s| s.is_some())).collect();
+        let mut batches = changes.iter().flat_map(sides).flatten().map(|rows| rows.batch).collect();
+        persist.field(&mut is_there)?;
+        persist.batches(&mut batches)?;
+        if persist.is_saving() {
+            return Ok(());
+        }
+        let mut rows = batches
+            .into_iter()
+            .map(|batch| -> Result<_> { Ok(Rows { ids: self.intern(&batch)?.into(), batch }) });
+        let mut side = |is_there: bool| is_there.then(|| rows.next()).flatten().transpose();
+        let loaded =
+            is_there.iter().map(|&[old, new]| Ok(Change { old: side(old)?, new: side(new)? }));
+        *changes = Arc::new(loaded.collect::<Result<_>>()?);
+        Ok(())
+    }
+}
