@@ -103,7 +103,7 @@ class Algorithm:
                 absent = f" If absent or None: {column.default}." if column.default else ""
                 which = f"Which column of {table.name}{several} is {column.name}."
                 yield f"    {word}: {which}{absent}"
-        yield "    connection: Whose threads, memory limit and settings to use; else a new one."
+        yield "    connection: Whose workers, threads, memory limit and settings to use."
 
     def _run(self, given: Mapping[str, Any]) -> Result:
         connection = given.get("connection") or connect()

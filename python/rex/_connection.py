@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -12,7 +13,7 @@ import pyarrow as pa
 from rex import _by_key, _definitions, _native
 from rex._declaration import Declaration
 from rex._definitions import ArgumentTypes, Definition
-from rex._errors import DataError, Error, UsageError
+from rex._errors import DataError, Error, QueryError, UsageError
 from rex._handlers import Rows
 from rex._result import Result
 from rex._runner import Runner
@@ -22,6 +23,7 @@ from rex._types import TypeLike, to_value
 Params: TypeAlias = Mapping[str, object] | Sequence[object]
 
 MOST_THREADS = 65_535
+TOKEN_VARIABLE = "REX_CLUSTER_TOKEN"
 SIZE = re.compile(r"\s*(\d+\.?\d*)\s*(|K|M|G|T)I?B?\s*", re.IGNORECASE)
 
 
@@ -31,21 +33,65 @@ def connect(
     threads: int | None = None,
     memory_limit: int | str | None = None,
     progress: bool | None = None,
+    cluster_token: str | None = None,
+    cluster_ca: str | os.PathLike[str] | None = None,
 ) -> Connection:
     """Opens a connection to an engine in this process, with no tables.
 
     Args:
-        workers: Must be `None`: REX runs on one machine.
-        threads: How many a query uses; by default, one for each core.
-        memory_limit: For queries' state, in bytes or as text such as `"2G"`.
+        workers: The `"HOST:PORT"` of each `rex worker` to run queries on. One at least must answer.
+            The loss of one is a warning of the logger `"rex"`.
+        threads: How many a query uses; by default, one for each core, or as many as a worker has.
+        memory_limit: For queries' state in this process, in bytes or as text such as `"2G"`.
         progress: Whether long runs show a live line; by default, in a terminal or notebook.
+        cluster_token: The workers' token; by default, the variable `REX_CLUSTER_TOKEN`.
+        cluster_ca: Turns TLS on: the PEM file that the workers' certificates are checked against.
     """
-    if workers is not None:
-        raise UsageError("REX cannot run on workers yet; leave workers out, to run in this process")
+    if workers is None and (cluster_token is not None or cluster_ca is not None):
+        raise UsageError("cluster_token and cluster_ca are for a connection with workers")
     if threads is not None and not (isinstance(threads, int) and 0 < threads <= MOST_THREADS):
         raise UsageError(f"threads is a whole number from 1 to {MOST_THREADS}, not {threads!r}")
     limit = None if memory_limit is None else _to_bytes(memory_limit)
-    return Connection(_native.Session(threads, limit), Runner(progress), limit is not None)
+    session, runner = _native.Session(threads, limit), Runner(progress)
+    if workers is not None:
+        cluster = _addresses(workers), _token(cluster_token), _authority(cluster_ca)
+        try:
+            list(runner.items(session.attach(*cluster, keeps_threads=threads is not None)))
+        except QueryError as error:
+            # There is no statement yet: an address, the token or the certificate is at fault.
+            raise UsageError(str(error)) from None
+    return Connection(session, runner, limit is not None)
+
+
+def _addresses(workers: Sequence[str]) -> list[str]:
+    is_list = isinstance(workers, Sequence) and not isinstance(workers, str)
+    if not (is_list and all(isinstance(worker, str) for worker in workers)):
+        raise UsageError(f"workers is a list such as ['a:50061', 'b:50061'], not {workers!r}")
+    return list(workers)
+
+
+def _token(given: str | None) -> str | None:
+    token = os.environ.get(TOKEN_VARIABLE) if given is None else given
+    if token is None:
+        return None
+    source = TOKEN_VARIABLE if given is None else "cluster_token"
+    _check_text(token, source)
+    # As the command does, so that the text of a worker's token file will do.
+    token = token.lstrip("\ufeff").rstrip("\r\n")
+    if not token:
+        raise UsageError(f"{source} is empty")
+    return token
+
+
+def _authority(path: str | os.PathLike[str] | None) -> bytes | None:
+    if path is None:
+        return None
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"cluster_ca is the path of a PEM file, not a {type(path).__name__}")
+    try:
+        return Path(os.path.expanduser(path)).read_bytes()
+    except OSError as error:
+        raise UsageError(f"cannot read cluster_ca: {error}") from None
 
 
 def _to_bytes(size: int | str) -> int:

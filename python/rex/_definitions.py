@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from rex import _by_key, _handlers, batch
+from rex import _by_key, _handlers, _shipping, batch
 from rex._bridge import Code
 from rex._declaration import Declaration
 from rex._errors import UsageError
@@ -34,6 +34,10 @@ class Definition:
     defaults: dict[str, pa.Array]
     is_deterministic: bool
     code: Code
+
+    def pack(self) -> bytes:
+        """Called for each query on workers, so that they see the code's variables as of then."""
+        return _shipping.pack(self.name, self)
 
 
 class _Function(Declaration):

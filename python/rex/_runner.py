@@ -2,6 +2,7 @@
 
 import atexit
 import ctypes
+import logging
 import threading
 import time
 import weakref
@@ -20,6 +21,7 @@ POLL_SECONDS = 0.05
 STRAGGLER_SECONDS = 0.1
 EXIT_SECONDS = 3.0
 
+_log = logging.getLogger("rex")
 _runners: "weakref.WeakSet[Runner]" = weakref.WeakSet()
 _is_stopping = False
 _has_stopped = False
@@ -33,6 +35,10 @@ class Runner:
         self._in_handlers: set[int] = set()
         self._waiting: set[int] = set()
         _runners.add(self)
+
+    def __reduce__(self) -> tuple[type["Runner"], tuple[bool]]:
+        """Code that is sent to a worker gets a runner of its own there."""
+        return WorkerRunner, (False,)
 
     def items(self, task: _native.Task) -> Generator[Any, None, None]:
         """What the task gives. Closing the generator cancels the task."""
@@ -59,7 +65,7 @@ class Runner:
             self._waiting.add(thread)
         try:
             with closing(Progress(task, self._progress)) as progress:
-                while (item := _poll(task)) is None:
+                while (item := _poll_and_log(task, progress)) is None:
                     progress.show()
                 return item
         except StopIteration:
@@ -87,6 +93,25 @@ class Runner:
             while True:
                 thread = ctypes.c_ulong(self._in_handlers.pop())
                 raise_in_thread(thread, ctypes.py_object(KeyboardInterrupt))
+
+
+class WorkerRunner(Runner):
+    def call(self, code: Callable[..., T], *arguments: object) -> T:
+        try:
+            return super().call(code, *arguments)
+        except Exception:
+            # Only the exception's text reaches the requestor.
+            _log.exception("A Python function failed")
+            raise
+
+
+def _poll_and_log(task: _native.Task, progress: Progress) -> Any:
+    try:
+        return _poll(task)
+    finally:
+        for notice in task.notices():
+            progress.close()
+            _log.warning("%s", notice)
 
 
 def _poll(task: _native.Task) -> Any:

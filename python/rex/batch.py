@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
+import cloudpickle
 import pyarrow as pa
 
 from rex._declaration import Declaration, JoinDeclaration, Op
@@ -45,7 +46,11 @@ class _Stateful(ABC):
 
     def save(self, state: Any) -> bytes:
         """The state as bytes; by default, pickled."""
-        return pickle.dumps(state, pickle.HIGHEST_PROTOCOL)
+        try:
+            return pickle.dumps(state, pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError):
+            # On a worker, a class from the requestor's script cannot be found by its name.
+            return bytes(cloudpickle.dumps(state))
 
     def restore(self, saved: bytes) -> Any:
         """The state that `save` was given."""

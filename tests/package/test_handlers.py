@@ -1,6 +1,7 @@
 """The delta handlers, per key and over batches."""
 
 import statistics
+import threading
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -230,7 +231,7 @@ def test_state_really_goes_through_save_and_restore(con):
 
     class Unsavable(Median):
         def update(self, values, delta):
-            values.append(lambda: None)
+            values.append(threading.Lock())
 
         def result(self, values):
             yield 1
@@ -238,7 +239,7 @@ def test_state_really_goes_through_save_and_restore(con):
     query = """SET rex.reload_handlers = true;
         WITH t (k, x) AS (SELECT 1, 0.5) UNION UNTIL FIXPOINT BY k (
           SELECT k, h(x) + 1 FROM t WHERE x < 3 GROUP BY k)"""
-    for handler, message in ((Forgetful, "given b'these bytes'"), (Unsavable, "(?i)pickle|local")):
+    for handler, message in ((Forgetful, "given b'these bytes'"), (Unsavable, "cannot pickle")):
         con.register_handler(handler, "h")
         with pytest.raises(rex.HandlerError, match=message):
             con.sql(query).to_arrow()
