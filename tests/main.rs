@@ -11,3 +11,4 @@ mod sequential;
 mod sharing;
 mod sqllogic;
 mod support;
+mod workers;

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use rex_sql::{Params, Session};
 
-use crate::support::{DELTA, NO_DELTA, PARALLEL, Random, Setup, example, try_rows};
+use crate::support::{CLUSTER, DELTA, NO_DELTA, PARALLEL, Random, Setup, example, try_rows};
 
-const SETUPS: [Setup; 3] = [DELTA, Setup { batch_size: 16, ..PARALLEL }, NO_DELTA];
+const SETUPS: [Setup; 4] = [DELTA, Setup { batch_size: 16, ..PARALLEL }, NO_DELTA, CLUSTER];
 const VERTICES: usize = 400;
 
 /// (src, dst, weight), with hubs, repeats, self-loops, sinks and several components.

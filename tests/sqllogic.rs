@@ -1,11 +1,14 @@
-//! Runs every file of `slt/` in both modes, on one thread and on several.
+//! Runs every file of `slt/` in both modes, on one thread, on several, and on workers.
 
 use async_trait::async_trait;
 use rex_sql::{Params, Session};
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 
 use crate::handlers::fixtures;
-use crate::support::{DELTA, NO_DELTA, PARALLEL, PARALLEL_NO_DELTA, Setup, repository, try_rows};
+use crate::support::{
+    CLUSTER, DELTA, NO_DELTA, NO_DELTA_CLUSTER, PARALLEL, PARALLEL_CLUSTER, PARALLEL_NO_DELTA,
+    Setup, repository, try_rows,
+};
 
 struct Database(Session);
 
@@ -54,4 +57,19 @@ async fn no_delta_on_one_thread() {
 #[tokio::test(flavor = "multi_thread")]
 async fn no_delta_on_several_threads() {
     run_files(PARALLEL_NO_DELTA).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn delta_on_workers() {
+    run_files(CLUSTER).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn delta_on_workers_with_a_recovery_after_each_iteration() {
+    run_files(PARALLEL_CLUSTER).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_delta_on_workers() {
+    run_files(NO_DELTA_CLUSTER).await;
 }

@@ -14,12 +14,16 @@ pub struct Setup {
     pub mode: &'static str,
     pub threads: usize,
     pub batch_size: usize,
+    pub on_workers: bool,
 }
 
-pub const DELTA: Setup = Setup { mode: "delta", threads: 1, batch_size: 8192 };
-pub const PARALLEL: Setup = Setup { mode: "delta", threads: 4, batch_size: 2 };
-pub const NO_DELTA: Setup = Setup { mode: "no_delta", threads: 1, batch_size: 8192 };
-pub const PARALLEL_NO_DELTA: Setup = Setup { mode: "no_delta", threads: 4, batch_size: 64 };
+pub const DELTA: Setup = Setup { mode: "delta", threads: 1, batch_size: 8192, on_workers: false };
+pub const PARALLEL: Setup = Setup { threads: 4, batch_size: 2, ..DELTA };
+pub const NO_DELTA: Setup = Setup { mode: "no_delta", ..DELTA };
+pub const PARALLEL_NO_DELTA: Setup = Setup { threads: 4, batch_size: 64, ..NO_DELTA };
+pub const CLUSTER: Setup = Setup { on_workers: true, ..DELTA };
+pub const PARALLEL_CLUSTER: Setup = Setup { threads: 2, batch_size: 2, ..CLUSTER };
+pub const NO_DELTA_CLUSTER: Setup = Setup { mode: "no_delta", threads: 2, ..CLUSTER };
 
 impl Setup {
     pub fn config(self) -> SessionConfig {
@@ -32,6 +36,9 @@ impl Setup {
     fn start(self, config: SessionConfig) -> Session {
         let session = Session::from_context(SessionContext::new_with_config(config));
         session.set("rex.mode", self.mode).unwrap();
+        if self.on_workers {
+            crate::workers::attach(&session);
+        }
         session
     }
 

@@ -13,7 +13,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use rex_sql::Params;
 
 use self::program::{Choices, Program};
-use crate::support::{DELTA, NO_DELTA, PARALLEL, Setup, rows, try_rows};
+use crate::support::{CLUSTER, DELTA, NO_DELTA, PARALLEL, PARALLEL_CLUSTER, Setup, rows, try_rows};
 
 const OPERATORS: [&str; 11] = [
     "DeltaJoinExec",
@@ -34,6 +34,10 @@ type Outcome = Result<(Vec<Vec<String>>, Vec<usize>), String>;
 
 async fn outcome(program: &Program, setup: Setup) -> Outcome {
     let (session, iterations) = setup.observed_session();
+    if setup.on_workers && setup.threads > 1 {
+        // The shards then go back to their logs after every stratum, as after a failure.
+        session.set("rex.reload_handlers", "true").unwrap();
+    }
     rows(&session, &program.tables).await;
     match try_rows(&session, &program.query, &Params::new()).await {
         Ok(mut rows) => {
@@ -52,9 +56,9 @@ async fn outcome(program: &Program, setup: Setup) -> Outcome {
     }
 }
 
-fn search(stream: u64) {
+fn search(stream: u64, cases: u64, setups: [Setup; 2]) -> BTreeMap<&'static str, u64> {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let cases = setting("REX_CASES", 300);
+    let cases = setting("REX_CASES", cases);
     let rng_seed = RngSeed::Fixed(2 * setting("REX_SEED", 0) + stream);
     let config = Config {
         cases: cases as u32,
@@ -63,8 +67,11 @@ fn search(stream: u64) {
         failure_persistence: None,
         ..Config::default()
     };
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().thread_stack_size(16 << 20).build().unwrap();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(16 << 20)
+        .enable_all()
+        .build()
+        .unwrap();
     let seen = RefCell::new(BTreeMap::new());
     let count = |what| *seen.borrow_mut().entry(what).or_insert(0) += 1;
 
@@ -73,7 +80,7 @@ fn search(stream: u64) {
         let program = Program::generate(Choices::new(choices), data_seed);
         runtime.block_on(async {
             let expected = outcome(&program, NO_DELTA).await;
-            for setup in [DELTA, PARALLEL] {
+            for setup in setups {
                 prop_assert_eq!(
                     &outcome(&program, setup).await,
                     &expected,
@@ -98,15 +105,25 @@ fn search(stream: u64) {
     // Programs that all failed or ended at once would agree too.
     let seen = seen.into_inner();
     assert!(seen["runs of three iterations"] > cases / 4, "{seen:?}");
+    seen
+}
+
+fn search_on_one_machine(stream: u64) {
+    let seen = search(stream, 300, [DELTA, PARALLEL]);
     assert!(OPERATORS.iter().all(|name| seen.contains_key(name)), "{seen:?}");
 }
 
 #[test]
 fn delta_equals_no_delta() {
-    search(0);
+    search_on_one_machine(0);
 }
 
 #[test]
 fn delta_equals_no_delta_from_another_seed() {
-    search(1);
+    search_on_one_machine(1);
+}
+
+#[test]
+fn workers_equal_one_machine() {
+    search(0, 100, [CLUSTER, PARALLEL_CLUSTER]);
 }

@@ -17,9 +17,12 @@ use crate::support::Setup;
 pub fn session(setup: Setup) -> Session {
     let session = setup.session();
     session.set("rex.reload_handlers", &(setup.threads > 1).to_string()).unwrap();
-    let all = [scalars(), tables(), aggregates(), joins(), whiles()];
-    all.into_iter().flatten().for_each(|handler| session.register_handler(handler).unwrap());
+    all().into_iter().for_each(|handler| session.register_handler(handler).unwrap());
     session
+}
+
+pub fn all() -> Vec<Handler> {
+    [scalars(), tables(), aggregates(), joins(), whiles()].concat()
 }
 
 fn integers(batch: &RecordBatch, at: usize) -> &Int64Array {

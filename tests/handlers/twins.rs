@@ -3,7 +3,9 @@
 use rex_sql::Params;
 
 use super::fixtures;
-use crate::support::{DELTA, NO_DELTA, PARALLEL, PARALLEL_NO_DELTA, Random, rows, try_rows};
+use crate::support::{
+    DELTA, NO_DELTA, PARALLEL, PARALLEL_CLUSTER, PARALLEL_NO_DELTA, Random, rows, try_rows,
+};
 
 /// Queries from `(k, v)` in `@` to `(k, v)`: with handlers, and without.
 const STAGES: [(&str, &str); 12] = [
@@ -72,7 +74,7 @@ async fn handlers_equal_the_operators_that_they_imitate() {
 
         let (plain, handled) = (program(&stages, false), program(&stages, true));
         let expected = rows(&NO_DELTA.session(), &format!("{table}; {plain}")).await;
-        for setup in [DELTA, PARALLEL, PARALLEL_NO_DELTA] {
+        for setup in [DELTA, PARALLEL, PARALLEL_NO_DELTA, PARALLEL_CLUSTER] {
             let sql = format!("{table}; {handled}");
             let found = try_rows(&fixtures::session(setup), &sql, &Params::new()).await;
             assert_eq!(

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, exec_datafusion_err};
@@ -32,6 +33,8 @@ use crate::wire::team::{Team, encode_rows};
 #[derive(Default)]
 pub struct Memory {
     pub loops: Mutex<HashMap<u64, Arc<tokio::sync::Mutex<Option<Progress>>>>>,
+    /// How many tries have ended in a broken connection since a stratum was last committed.
+    pub setbacks: AtomicUsize,
     /// The latest that each worker has told.
     traffic: Mutex<HashMap<usize, Traffic>>,
     /// That of a table whose files are all in place.

@@ -5,6 +5,10 @@ use std::collections::BTreeMap;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::physical_plan::FileScanConfig;
+use datafusion::execution::TaskContext;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::object_store::ObjectStoreExt;
+use datafusion::object_store::path::Path;
 use futures::future::join_all;
 use rex_core::Settings;
 use rex_physical::plan::Plan;
@@ -66,6 +70,22 @@ impl Files {
             }
         }
         Ok(Self(files))
+    }
+
+    /// The name of one that only the requestor reads, and that is not as it was.
+    pub async fn changed(&self, task: &TaskContext) -> Option<String> {
+        for (file, _) in self.0.iter().filter(|(_, fault)| fault.is_some()) {
+            let now = async {
+                let url = ObjectStoreUrl::parse(&file.store).ok()?;
+                let store = task.runtime_env().object_store(&url).ok()?;
+                Some(Stamp::new(&url, &store.head(&Path::parse(&file.path).ok()?).await.ok()?))
+            };
+            // One that is gone fails when it is read, if it is still needed.
+            if now.await.is_some_and(|now| now != *file) {
+                return Some(file.name());
+            }
+        }
+        None
     }
 
     pub fn fault(&self, scan: &FileScanConfig) -> Option<&String> {

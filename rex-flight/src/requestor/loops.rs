@@ -1,11 +1,12 @@
 //! The requestor's side of a loop: it counts the shards' votes, and decides whether to go on.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use datafusion::common::{Result, ScalarValue};
 use futures::future::try_join_all;
-use rex_core::{Iteration, WorkerShare};
+use rex_core::{Iteration, Recovery, WorkerShare};
 use rex_physical::checkpoint::{Checkpointer, Position};
 use rex_physical::journal::{Compaction, Log};
 use serde::de::DeserializeOwned;
@@ -102,6 +103,12 @@ impl Attempt<'_> {
             let changed: Vec<_> = (0..spec.members.len()).map(changed).collect();
             progress.at =
                 Position { stratum, is_done: spec.has_settled(stratum, &changed), changed };
+            if self.query.settings.recovery == Recovery::Incremental
+                && plan.is_journalled
+                && !plan.repeats
+            {
+                self.memory.setbacks.store(0, Relaxed);
+            }
             progress.tally.done = Some(self.count(votes, is_image, &mut progress.compaction));
             if spec.settings.reload_handlers && plan.is_journalled {
                 self.restore(plan, stratum).await?;

@@ -1,6 +1,7 @@
 //! A query on the cluster: its plan, and the epochs in which it is tried.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -9,6 +10,7 @@ use datafusion::common::{
 };
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use futures::future::try_join_all;
 use rex_core::handlers::Handler;
 use rex_core::{Observer, Recovery, Settings};
 use rex_physical::checkpoint::Checkpoints;
@@ -31,7 +33,7 @@ use crate::wire::codec::Reader;
 use crate::wire::errors::is_unreachable;
 use crate::wire::exec::{Exec, Node, later};
 use crate::wire::manifest::folder_of;
-use crate::wire::messages::{Fence, Setup, TICKS, Wanted, wait_ticks};
+use crate::wire::messages::{Call, Fence, Setup, TICKS, Wanted, wait_ticks};
 use crate::wire::resident::Resident;
 use crate::wire::snapshot::Snapshot;
 use crate::wire::team::{Peers, Team};
@@ -187,8 +189,7 @@ impl Query {
 
         let addresses: Vec<_> = links.iter().map(|link| &*link.address).collect();
         let (peers, memory) = (Peers::new(links.clone(), None), Memory::default());
-        let (mut live, mut snapshot, mut retries, mut epoch) =
-            (self.survey.live(), None::<Snapshot>, 0, 0);
+        let (mut live, mut snapshot, mut epoch) = (self.survey.live(), None::<Snapshot>, 0);
         loop {
             live = self.survivors(&watch, &live, &observer)?;
             snapshot.iter_mut().for_each(|known| {
@@ -218,27 +219,30 @@ impl Query {
                 () = watch.loss_among(&live) => continue,
             };
             tokio::select! {
-                () = watch.loss_among(&live) => {}
-                () = wait_ticks(timeout, TICKS) => retries += 1,
+                () = watch.loss_among(&live) => continue,
+                () = wait_ticks(timeout, TICKS) => {}
             }
-            if retries > UNEXPLAINED_RETRIES {
+            if memory.setbacks.fetch_add(1, Relaxed) >= UNEXPLAINED_RETRIES {
                 return Err(error);
             }
         }
     }
 
     async fn attempt(&self, attempt: &Attempt<'_>, setup: &Setup) -> Result<Batches> {
-        let Team { fence, snapshot, .. } = &*attempt.team;
-        if fence.epoch > 1
-            && let Some(file) = self
-                .files
-                .checked(&self.cluster, &snapshot.live, &self.settings)
-                .await?
-                .unreadable()
-        {
-            return exec_err!("the query cannot be taken up again, since {file} has changed");
+        let Team { fence, snapshot, peers } = &*attempt.team;
+        if fence.epoch > 1 {
+            let shared = self.files.checked(&self.cluster, &snapshot.live, &self.settings).await?;
+            if let Some(file) = self.files.changed(&attempt.task).await.or(shared.unreadable()) {
+                return exec_err!("the query cannot be taken up again, since {file} has changed");
+            }
         }
-        attempt.run(setup).await
+        let outcome = attempt.run(setup).await;
+        if matches!(&outcome, Err(error) if !is_unreachable(error)) {
+            // A death can show as any error, such as a message that is cut short.
+            let pings = snapshot.live.iter().map(|&one| peers.links[one].call::<()>(&Call::Ping));
+            try_join_all(pings.collect::<Vec<_>>()).await?;
+        }
+        outcome
     }
 
     fn survivors(

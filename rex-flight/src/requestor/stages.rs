@@ -16,8 +16,9 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 use datafusion::prelude::SessionConfig;
 use datafusion_distributed::{
-    BroadcastExec, DistributedExec, DistributedExt, NetworkBoundary, NetworkBoundaryExt,
-    NetworkBroadcastExec, NetworkCoalesceExec, NetworkShuffleExec, SessionStateBuilderExt, Stage,
+    BroadcastExec, DistributedConfig, DistributedExec, DistributedExt, NetworkBoundary,
+    NetworkBoundaryExt, NetworkBroadcastExec, NetworkCoalesceExec, NetworkShuffleExec,
+    SessionStateBuilderExt, Stage,
 };
 use parking_lot::Mutex;
 use rex_physical::plan::Plan;
@@ -54,6 +55,7 @@ impl Stager {
     pub fn new(threads: usize, partitions: usize) -> Result<Self> {
         let config = SessionConfig::new()
             .with_target_partitions(threads)
+            .with_distributed_option_extension(DistributedConfig::default())
             .with_distributed_desired_task_count_handler(Leaves(partitions))
             .with_distributed_scale_up_leaf_node_handler(Leaves(partitions))
             .with_distributed_max_tasks_per_stage(partitions)?;

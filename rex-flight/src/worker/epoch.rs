@@ -138,16 +138,10 @@ impl Epoch {
                 );
             }
         };
-        let batches = self.hold(|holdings| {
-            let rows =
-                holdings.rows.get(&(id, piece.number)).and_then(|rows| rows.members.get(member));
-            Ok(rows
-                .ok_or_else(outdated)?
-                .iter()
-                .skip(share)
-                .step_by(shares)
-                .cloned()
-                .collect::<Vec<_>>())
+        let (batches, is_result) = self.hold(|holdings| {
+            let rows = holdings.rows.get(&(id, piece.number)).ok_or_else(outdated)?;
+            let batches = rows.members.get(member).ok_or_else(outdated)?.iter();
+            Ok((batches.skip(share).step_by(shares).cloned().collect::<Vec<_>>(), rows.is_result))
         })?;
         let schema =
             batches.first().map_or_else(|| Arc::new(Schema::empty()), |batch| batch.schema());
@@ -156,7 +150,7 @@ impl Epoch {
         let batches = stream::iter(batches.into_iter().enumerate()).then(move |(at, batch)| {
             let (shared, schema) = (Arc::clone(&shared), Arc::clone(&conformed));
             async move {
-                if at == halfway {
+                if is_result && at == halfway {
                     shared.drill.reach("result").await;
                 }
                 conform_batch(&schema, &batch)
@@ -185,7 +179,9 @@ impl Epoch {
             Order::Finish { id, shard } => {
                 let members = self.hold(|held| held.shard((id, shard)))?.finish(epoch).await?;
                 drop(self.hold(|held| Ok(held.shards.remove(&(id, shard))))?);
-                self.keep(id, shard, members)?;
+                let mut rows = Rows::new(members, self.pool())?;
+                rows.is_result = true;
+                self.hold(|held| Ok(held.rows.insert((id, shard), rows)))?;
             }
             Order::CopyLog { id, shard, stratum, to } => {
                 let log = self.hold(|held| held.log((id, shard), None, stratum))?;

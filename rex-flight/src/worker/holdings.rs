@@ -19,6 +19,8 @@ pub type Place = (u64, usize);
 /// The batches of each member of a loop, or else of one relation.
 pub struct Rows {
     pub members: Vec<Vec<RecordBatch>>,
+    /// Whether they are those of a loop that has ended.
+    pub is_result: bool,
     _reservation: MemoryReservation,
 }
 
@@ -27,7 +29,7 @@ impl Rows {
         let reservation = MemoryConsumer::new("resident rows").register(pool);
         reservation
             .try_grow(members.iter().flatten().map(|batch| arrays_size(batch.columns())).sum())?;
-        Ok(Self { members, _reservation: reservation })
+        Ok(Self { members, is_result: false, _reservation: reservation })
     }
 }
 

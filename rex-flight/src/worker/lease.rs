@@ -22,7 +22,11 @@ use crate::wire::team::Peers;
 use crate::worker::Epoch;
 
 /// A peer is reported a little before the requestor would give it up.
-const PEER_PATIENCE: u32 = TICKS - 4;
+const PEER_PATIENCE: u32 = TICKS - 5;
+
+/// The ticks for which the first such peer is kept back. A worker that is cut off then names all the
+/// others at once, which shows that the fault is its own.
+const GATHERING: u32 = 2;
 
 /// State is dear to rebuild, so a silent requestor is given longer than a worker.
 const REQUESTOR_PATIENCE: u32 = 2 * TICKS;
@@ -108,9 +112,11 @@ async fn beat(peers: &Peers, timeout: Duration, beats: &mpsc::Sender<FlightData>
     let mut watched: FuturesUnordered<_> = others
         .map(|(worker, link)| async move { (worker, silence_of(link, timeout).await) })
         .collect();
-    let mut unreachable = Beat::new();
+    let (mut unreachable, mut ticks_known) = (Beat::new(), 0);
     loop {
-        if let Ok(bytes) = to_bytes(&unreachable) {
+        ticks_known += u32::from(!unreachable.is_empty());
+        let told = if ticks_known > GATHERING { &unreachable[..] } else { &[] };
+        if let Ok(bytes) = to_bytes(&told) {
             // If the requestor has not read the last one, this one would tell it no more.
             let _ = beats.try_send(FlightData::new().with_data_body(bytes));
         }

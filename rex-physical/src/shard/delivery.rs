@@ -7,8 +7,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef, UInt64Type};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
@@ -23,6 +24,7 @@ use crate::batches::{arrays_size, conform_batch};
 use crate::exprs::Expr;
 use crate::plan::{Plan, bare_properties};
 use crate::run::Run;
+use crate::state::codec::float_word;
 
 /// An input of up to this many full batches is kept while the shard starts.
 const KEPT_BATCHES: usize = 16;
@@ -43,12 +45,21 @@ struct Inner {
     properties: Arc<PlanProperties>,
 }
 
-/// A number that is the same for the same rows in any order. It leaves floats out, as they may be
-/// sums whose rounding differs from run to run.
+/// A number that is the same for the same rows in any order. A sum's rounding and the order in a
+/// list can differ from run to run, so floats count to six digits, and nested values not at all.
 pub(crate) fn checksum(batch: &RecordBatch) -> Result<u64> {
-    let is_exact =
-        |column: &&ArrayRef| !column.data_type().is_floating() && !column.data_type().is_nested();
-    let hashes = hash_rows(batch.columns().iter().filter(is_exact), batch.num_rows())?;
+    let comparable = |column: &ArrayRef| -> Result<ArrayRef> {
+        if !column.data_type().is_floating() {
+            return Ok(Arc::clone(column));
+        }
+        // The offset keeps round numbers away from the edges of their intervals.
+        let rounded = |value: f64| float_word(value).wrapping_add(0x9E37_79B9) >> 32;
+        let floats = cast(column, &DataType::Float64)?;
+        Ok(Arc::new(floats.as_primitive::<Float64Type>().unary::<_, UInt64Type>(rounded)))
+    };
+    let columns = batch.columns().iter().filter(|column| !column.data_type().is_nested());
+    let columns = columns.map(comparable).collect::<Result<Vec<_>>>()?;
+    let hashes = hash_rows(&columns, batch.num_rows())?;
     Ok(hashes.into_iter().fold(batch.num_rows() as u64, u64::wrapping_add))
 }
 
