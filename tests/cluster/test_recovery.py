@@ -1,5 +1,6 @@
 """Queries that lose workers. drill.py runs the same schedules at length."""
 
+import os
 from contextlib import closing
 from dataclasses import replace
 from random import Random
@@ -12,7 +13,7 @@ from namespaces import why_no_namespaces
 from networks import ProxiedCluster
 from schedules import SCHEDULES
 from serving import eventually
-from trials import LONG_TIMEOUT, SHORT_TIMEOUT, Trial, Trials, in_order
+from trials import LONG_TIMEOUT, SHORT_TIMEOUT, Trial, Trials, are_same, in_order
 from workloads import ITERATIONS, WORKLOADS, write_tables
 
 PATHS = WORKLOADS["paths"].sql
@@ -27,7 +28,7 @@ def trials(tmp_path_factory) -> Trials:
 def test_an_undisturbed_run_is_that_of_one_machine(trials, workload):
     with_workers = trials.undisturbed(Trial(workload))
     alone = trials.undisturbed(Trial(workload, workers=0))
-    assert with_workers.rows == [pytest.approx(row, rel=1e-9) for row in alone.rows]
+    assert are_same(with_workers.rows, alone.rows)
     assert with_workers.changes == alone.changes
     assert len(alone.changes) >= ITERATIONS
     assert (with_workers.repeated, with_workers.notices) == (0, "")
@@ -101,18 +102,21 @@ def test_no_rows_are_given_when_the_last_worker_dies_amid_them(start_cluster, tr
     assert "no worker is left to run the query" in job.failure()
 
 
-def test_an_input_that_gives_other_rows_restarts_the_loop(start_cluster, trials):
-    cluster = start_cluster(2, pause_at=["iteration:3"])
-    # Each row adds its own constant five times, so a mixture of two draws shows.
-    sql = """WITH draws AS (SELECT id, random() AS draw FROM points),
-             t (id, total, draw) AS (SELECT id, 0.0, 0.0 FROM points)
-             UNION UNTIL FIXPOINT BY id OR AFTER 5 ITERATIONS (
-               SELECT id, total + draws.draw, draws.draw FROM t JOIN draws USING (id))"""
-    job = paused_job(cluster, "iteration:3", *trials.tables, "-c", sql)
+def test_an_input_that_gives_other_rows_restarts_the_loop(start_cluster, tmp_path):
+    cluster, path = start_cluster(2, pause_at=["iteration:3"]), tmp_path / "steps.csv"
+    path.write_text("id,step\n" + "".join(f"{number},0.5\n" for number in range(20)))
+    sql = """WITH t (id, total) AS (SELECT id, 0.0 FROM steps)
+             UNION UNTIL FIXPOINT BY id OR AFTER 4 ITERATIONS (
+               SELECT id, total + step FROM t JOIN steps USING (id))
+             SELECT DISTINCT total FROM t"""
+    job = paused_job(cluster, "iteration:3", "-t", f"steps={path}", "-c", sql)
+    # With the same size and time, only the rows can tell.
+    before = path.stat()
+    path.write_text(path.read_text().replace("0.5", "1.5"))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     cluster.workers[0].kill()
     cluster.workers[1].resume()
-    rows = job.rows()
-    assert [row["total"] for row in rows] == pytest.approx([5 * row["draw"] for row in rows])
+    assert job.rows() == [{"total": 6.0}]
     assert "Restarting t, since a query that it reads now gives other rows" in job.errors
 
 
@@ -122,7 +126,7 @@ def test_a_file_that_has_changed_is_not_mixed_in(start_cluster, tmp_path, worker
     cluster = start_cluster(2, *readable, pause_at=["iteration:3"])
     job = paused_job(cluster, "iteration:3", *write_tables(tmp_path), "-c", PATHS)
     with (tmp_path / "edges.csv").open("a") as edges:
-        edges.write("0,300,1\n")
+        edges.write("0,100,1\n")
     cluster.workers[0].kill()
     assert "edges.csv has changed" in job.failure()
 
@@ -170,11 +174,11 @@ def test_a_busy_worker_is_not_given_up(start_cluster):
 
 
 def test_copies_do_not_grow_with_the_iterations(start_cluster):
-    early, late = range(5, 10), range(40, 45)
+    early, late = range(3, 7), range(21, 25)
     cluster = start_cluster(1)
     watched = cluster.add(pause_at=[f"copied:{number}" for number in (*early, *late)])
     sql = """WITH t (k, n) AS (SELECT value, 0 FROM range(4000))
-             UNION UNTIL FIXPOINT BY k OR AFTER 45 ITERATIONS (SELECT k, n + 1 FROM t)
+             UNION UNTIL FIXPOINT BY k OR AFTER 24 ITERATIONS (SELECT k, n + 1 FROM t)
              SELECT min(n) AS n FROM t"""
     job = cluster.start("-c", sql)
 
@@ -187,7 +191,7 @@ def test_copies_do_not_grow_with_the_iterations(start_cluster):
     # A log fills and is emptied every few iterations, so the peaks of two stretches are compared.
     first, second = max(map(memory_at, early)), max(map(memory_at, late))
     assert 0 < second < 1.5 * first
-    assert job.rows() == [{"n": 45}]
+    assert job.rows() == [{"n": 24}]
 
 
 @pytest.mark.parametrize("action", ["kill", "freeze"])

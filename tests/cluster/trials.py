@@ -1,5 +1,6 @@
 """Runs a workload under faults, and holds the outcome against an undisturbed run."""
 
+import math
 import re
 import time
 from contextlib import closing
@@ -58,6 +59,19 @@ def in_order(rows: list[dict]) -> list[dict]:
     return sorted(rows, key=lambda row: next(iter(row.values())))
 
 
+def are_same(rows: list[dict], others: list[dict]) -> bool:
+    """Sums that were built again may round differently, in their last bits."""
+
+    def is_same(one, other) -> bool:
+        return math.isclose(one, other, rel_tol=1e-12) if isinstance(one, float) else one == other
+
+    return len(rows) == len(others) and all(
+        is_same(row[column], other[column])
+        for row, other in zip(rows, others, strict=True)
+        for column in row
+    )
+
+
 class Trials:
     """Each trial gets workers of its own. Undisturbed runs are remembered."""
 
@@ -98,7 +112,7 @@ class Trials:
         """Runs a trial from whose faults the loop must recover without starting again."""
         expected, outcome = self.undisturbed(trial), self.run(trial)
         story = f"{trial}\n{outcome.notices}"
-        assert outcome.rows == expected.rows, f"the rows differ: {story}"
+        assert are_same(outcome.rows, expected.rows), f"the rows differ: {story}"
         assert outcome.changes == expected.changes, f"the iterations differ: {story}"
         assert "Restarting" not in outcome.notices, story
         assert outcome.repeated <= len(outcome.lost), f"too much was repeated: {story}"
