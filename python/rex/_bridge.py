@@ -78,6 +78,9 @@ class Code(_Bridge):
     def start(self, outputs: pa.Schema) -> "Partition":
         return Partition(self._runner, self._handler, list(outputs))
 
+    def stop(self) -> None:
+        self._runner.stop_handlers()
+
     def _outputs_for(self, arguments: pa.RecordBatch) -> list[pa.Field]:
         actual = next((arguments.schema.field(at).type for at in self._open_arguments), ANY)
         return [field.with_type(actual) if field.type == ANY else field for field in self._outputs]

@@ -39,6 +39,10 @@ class Definition:
         """Called for each query on workers, so that they see the code's variables as of then."""
         return _shipping.pack(self.name, self)
 
+    def stop(self) -> None:
+        """Called on a worker when the query ends, to interrupt the calls that still run."""
+        self.code.stop()
+
 
 class _Function(Declaration):
     deterministic = False

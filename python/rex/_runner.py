@@ -36,9 +36,9 @@ class Runner:
         self._waiting: set[int] = set()
         _runners.add(self)
 
-    def __reduce__(self) -> tuple[type["Runner"], tuple[bool]]:
+    def __reduce__(self) -> tuple[type["Runner"], tuple[()]]:
         """Code that is sent to a worker gets a runner of its own there."""
-        return WorkerRunner, (False,)
+        return WorkerRunner, ()
 
     def items(self, task: _native.Task) -> Generator[Any, None, None]:
         """What the task gives. Closing the generator cancels the task."""
@@ -96,13 +96,34 @@ class Runner:
 
 
 class WorkerRunner(Runner):
+    """Calls one function for one query, on a worker."""
+
+    def __init__(self) -> None:
+        super().__init__(progress=False)
+        self._has_ended = False
+        self._stopping = threading.Lock()
+
     def call(self, code: Callable[..., T], *arguments: object) -> T:
         try:
-            return super().call(code, *arguments)
+            return super().call(self._unless_ended, code, arguments)
         except Exception:
             # Only the exception's text reaches the requestor.
             _log.exception("A Python function failed")
             raise
+        finally:
+            # An interrupt that is on its way must not find this thread in another query's code.
+            with self._stopping:
+                pass
+
+    def stop_handlers(self) -> None:
+        with self._stopping:
+            self._has_ended = True
+            super().stop_handlers()
+
+    def _unless_ended(self, code: Callable[..., T], arguments: tuple[object, ...]) -> T:
+        if self._has_ended:
+            raise KeyboardInterrupt
+        return code(*arguments)
 
 
 def _poll_and_log(task: _native.Task, progress: Progress) -> Any:

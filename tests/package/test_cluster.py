@@ -244,21 +244,18 @@ PATHS = """
 WITH t (id, dist) AS (SELECT 0, 0) UNION UNTIL FIXPOINT BY id USING h(12) OR AFTER 4 ITERATIONS (
   SELECT e.dst, t.dist + e.weight FROM t JOIN edges e ON e.src = t.id)"""
 
-MEDIANS = "SELECT value % 50, h(value) FROM range(10000) GROUP BY 1"
-
 
 @pytest.mark.parametrize(
     ("handler", "query"),
     [
         (Median, SMOOTHED),
         (BatchMedian, SMOOTHED),
-        (BatchMedian, MEDIANS),
         (PRAgg, RANKS),
         (BatchPRAgg, RANKS),
         (Shorter, PATHS),
         (BatchShorter, PATHS),
     ],
-    ids=["aggregate", "batch", "without_loop", "join", "batch_join", "while", "batch_while"],
+    ids=["aggregate", "batch", "join", "batch_join", "while", "batch_while"],
 )
 def test_a_handler_is_sent(compare, witness, handler, query):
     class Watched(handler):
@@ -267,6 +264,25 @@ def test_a_handler_is_sent(compare, witness, handler, query):
             return super().update(*arguments)
 
     compare(lambda con: con.register_handler(Watched, "h"), query)
+
+
+def test_an_aggregate_handler_outside_a_loop_stays_on_the_requestor(cluster):
+    cluster.register_handler(BatchMedian, "h")
+    query = "SELECT value % 2, h(value) FROM (SELECT DISTINCT value FROM range(10000)) GROUP BY 1"
+    assert by_key(cluster.sql(query)) == {0: 4999, 1: 5000}
+    assert re.search(r"RequestorExec.*\n *HandlerAggregate", repr(cluster.sql(f"EXPLAIN {query}")))
+
+
+def test_a_function_outside_a_loop_follows_its_rows(compare, witness):
+    def negated(values):
+        witness()
+        return pc.negate(values)
+
+    compare(
+        lambda con: con.create_function("negated", negated, [int], int),
+        """SELECT negated(total) FROM (
+             SELECT sum(value) AS total FROM range(10000) GROUP BY value % 50)""",
+    )
 
 
 def test_each_query_sends_a_function_as_it_is_then(cluster):
@@ -344,11 +360,10 @@ def test_an_exception_on_a_worker_fails_only_its_query(cluster, exception, messa
     assert runs_a_loop(cluster)
 
 
-@pytest.mark.parametrize("query", [SMOOTHED, MEDIANS], ids=["loop", "without_loop"])
-def test_a_handler_that_fails_on_a_worker_is_named(cluster, query):
+def test_a_handler_that_fails_on_a_worker_is_named(cluster):
     cluster.register_handler(type("Wrong", (Median,), {"result": lambda *_: [1 / 0]}), "h")
     with pytest.raises(rex.HandlerError, match=r"^h failed: ZeroDivisionError"):
-        cluster.sql(query).to_arrow()
+        cluster.sql(SMOOTHED).to_arrow()
 
 
 SCRIPT = """
@@ -389,6 +404,30 @@ def test_ctrl_c_frees_the_workers_and_spares_the_connection(cluster, workers, wi
         wait_until(lambda: is_idle(cluster))
         assert requestor.communicate(timeout=TIMEOUT)[0] == "1\n"
         assert requestor.returncode == 0
+
+
+def test_the_end_of_a_query_interrupts_its_functions(cluster, tmp_path):
+    entered, left = tmp_path / "entered", tmp_path / "left"
+
+    def spin_or_fail(values):
+        try:
+            entered.touch(exist_ok=False)
+        except FileExistsError:
+            while not entered.read_text():
+                time.sleep(0.01)
+            raise ValueError("no good") from None
+        try:
+            entered.write_text("spinning")
+            while True:
+                pass
+        finally:
+            left.touch()
+
+    cluster.create_function("f", spin_or_fail, [int], int)
+    with pytest.raises(rex.HandlerError, match="no good"):
+        cluster.sql(calling("f")).to_arrow()
+    wait_until(left.exists)
+    wait_until(lambda: is_idle(cluster))
 
 
 def test_the_death_of_the_requestor_frees_the_workers(cluster, workers, witness):
