@@ -12,6 +12,7 @@ use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_err};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyTuple;
+use rex_flight::Interrupt;
 use rex_sql::Error;
 use rex_sql::handlers::{
     AggregateState, Deltas, Emitted, Handler, JoinState, Side, Signature, State,
@@ -86,10 +87,14 @@ fn in_python<T>(work: impl FnOnce(Python<'_>) -> PyResult<T>) -> Result<T> {
 }
 
 /// On a worker, makes the handler that a requestor has packed.
-pub fn unpack(packed: &[u8]) -> Result<Handler> {
-    let definition: Definition =
-        in_python(|py| py.import("rex._shipping")?.call_method1("unpack", (packed,))?.extract())?;
-    definition.into_handler().map_err(|error| exec_datafusion_err!("{error}"))
+pub fn unpack(packed: &[u8]) -> Result<(Handler, Interrupt)> {
+    let (definition, object): (Definition, _) = in_python(|py| {
+        let object = py.import("rex._shipping")?.call_method1("unpack", (packed,))?;
+        Ok((object.extract()?, object.unbind()))
+    })?;
+    let handler = definition.into_handler().map_err(|error| exec_datafusion_err!("{error}"))?;
+    // It fails only when Python is exiting, which stops the calls too.
+    Ok((handler, Box::new(move || drop(in_python(|py| object.call_method0(py, "stop"))))))
 }
 
 /// A Python callable that takes the name of a method, and its arguments.

@@ -40,4 +40,4 @@ pub use options::{Limits, Options, Tls};
 pub use requestor::Cluster;
 pub use server::Server;
 pub use wire::link::Security;
-pub use worker::{Unpack, Worker, WorkerOptions};
+pub use worker::{Interrupt, Unpack, Worker, WorkerOptions};

@@ -147,7 +147,7 @@ impl<'a> Locator<'a> {
             .map(|input| input.reason.clone())
             .reduce(Option::and)
             .flatten()
-            .filter(|_| !self.is_large_rehash(plan))
+            .filter(|_| !self.is_large_rehash(plan) && !has_handler_state(plan))
         else {
             return self.on_workers(plan, inputs);
         };
@@ -323,6 +323,11 @@ impl<'a> Locator<'a> {
         self.loops.push(Arc::clone(&planned));
         Ok(Ok(planned))
     }
+}
+
+/// Such an operator is offered to the workers, so that `EXPLAIN` tells why they cannot take it.
+fn has_handler_state(plan: &Plan) -> bool {
+    plan.downcast_ref::<HandlerExec>().is_some_and(|exec| exec.to_bytes().is_err())
 }
 
 fn why_not_sent(plan: &Plan, error: DataFusionError) -> String {

@@ -137,7 +137,10 @@ impl Call {
             (&self.link.address, all.iter().filter(|one| **one == Health::Live).count() - 1);
         // One that misses most of the others is itself the one cut off.
         if beat.len() > 1 && 2 * beat.len() > others {
-            all[self.worker] = Health::Lost(format!("{address} is cut off from the other workers"));
+            all[self.worker] = Health::Lost(format!(
+                "{address} is cut off from the other workers ({})",
+                beat[0].1
+            ));
             return true;
         }
         beat.iter().for_each(|(other, reason)| {

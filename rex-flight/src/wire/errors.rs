@@ -62,7 +62,18 @@ pub fn from_status(worker: &str, status: Status) -> DataFusionError {
         Code::Unimplemented | Code::InvalidArgument => {
             config_datafusion_err!("{worker} is not a REX worker")
         }
-        _ => unreachable(worker, root_cause(&status)),
+        _ => unreachable(worker, with_remedy(root_cause(&status))),
+    }
+}
+
+/// When only one side uses TLS, the libraries report just the bytes that they cannot read.
+fn with_remedy(cause: String) -> String {
+    if cause.contains("frame with invalid size") {
+        format!("{cause}; if it uses TLS, give --cluster-ca")
+    } else if cause.contains("InvalidContentType") {
+        format!("{cause}; it seems not to use TLS")
+    } else {
+        cause
     }
 }
 

@@ -58,6 +58,10 @@ impl Link {
             return config_err!("a worker is written HOST:PORT, not '{address}'");
         };
         if let Some(authority) = &security.authority {
+            // tonic would take such a file, and trust nobody.
+            if !String::from_utf8_lossy(authority).contains("-----BEGIN CERTIFICATE-----") {
+                return config_err!("cannot use the CA certificate: its file has none in PEM form");
+            }
             let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(authority));
             endpoint = endpoint.tls_config(tls).map_err(|error| {
                 config_datafusion_err!("cannot use the CA certificate: {}", root_cause(&error))

@@ -1,6 +1,7 @@
 //! How datafusion-distributed finds and calls a team's workers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
@@ -15,12 +16,12 @@ use datafusion_distributed::{
     RouteTasksEventResponse, RouteTasksHandler, SetPlanRequest, WorkerChannel,
     WorkerToCoordinatorMsg,
 };
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use http_body_util::BodyExt;
 use rex_physical::to_bytes;
 use tonic::body::Body;
-use tonic::codegen::http::{HeaderMap, Response};
+use tonic::codegen::http::{HeaderMap, HeaderName, Response};
 use tonic::metadata::MetadataValue;
 use tower::ServiceExt;
 use url::Url;
@@ -32,6 +33,9 @@ use super::team::Team;
 
 /// How much a task takes in from one other before it has read it.
 const BUFFER_BYTES: usize = 2 << 20;
+
+/// The library forgets a task that nobody has asked about for ten minutes.
+const REMINDER: Duration = Duration::from_secs(240);
 
 pub fn route_through(team: &Arc<Team>, config: &mut SessionConfig) {
     let mut options = DistributedConfig::default();
@@ -76,9 +80,10 @@ impl ChannelResolver for Router {
         });
         let mut headers = link.headers.clone();
         headers.insert_bin(FENCE_HEADER, MetadataValue::from_bytes(&to_bytes(&self.0.fence)?));
-        let inner = create_worker_client(BoxCloneSyncChannel::new(counting));
+        let connection = BoxCloneSyncChannel::new(counting);
         Ok(Box::new(Channel {
-            inner,
+            inner: create_worker_client(connection.clone()),
+            connection,
             address: link.address.clone(),
             headers: headers.into_headers(),
         }))
@@ -87,8 +92,40 @@ impl ChannelResolver for Router {
 
 struct Channel {
     inner: Box<dyn WorkerChannel>,
+    connection: BoxCloneSyncChannel,
     address: String,
     headers: HeaderMap,
+}
+
+impl Channel {
+    /// Keeps a task that waits behind a long one. The worker refuses to set its plan again, but
+    /// counts that as a use.
+    fn remind(
+        &self,
+        of: &SetPlanRequest,
+        task: Arc<TaskContext>,
+    ) -> impl Future<Output = ()> + use<> {
+        let (connection, headers) = (self.connection.clone(), self.headers.clone());
+        let (task_key, url) = (of.task_key, of.target_worker_url.clone());
+        async move {
+            loop {
+                tokio::time::sleep(REMINDER).await;
+                let request = SetPlanRequest {
+                    task_key,
+                    task_count: 1,
+                    plan: MaybeEncoded::Encoded(Vec::new()),
+                    work_unit_feed_declarations: Vec::new(),
+                    target_worker_url: url.clone(),
+                    query_start_time_ns: 0,
+                };
+                let (nothing, metrics) = (stream::empty().boxed(), ExecutionPlanMetricsSet::new());
+                let mut client = create_worker_client(connection.clone());
+                let _ = client
+                    .coordinator_channel(headers.clone(), request, nothing, metrics, &task)
+                    .await;
+            }
+        }
+    }
 }
 
 /// A stage's own errors are never external ones, so those are the network's.
@@ -104,7 +141,7 @@ fn explained(address: &str) -> impl Fn(DataFusionError) -> DataFusionError + Clo
 impl WorkerChannel for Channel {
     async fn coordinator_channel(
         &mut self,
-        mut headers: HeaderMap,
+        settings: HeaderMap,
         mut request: SetPlanRequest,
         messages: BoxStream<'static, CoordinatorToWorkerMsg>,
         metrics: ExecutionPlanMetricsSet,
@@ -113,7 +150,13 @@ impl WorkerChannel for Channel {
         if let MaybeEncoded::Decoded(plan) = &mut request.plan {
             *plan = seal_stage(plan)?;
         }
-        headers.extend(self.headers.clone());
+        // A worker has the query's settings already, and the library reads only this one before.
+        let mut headers = self.headers.clone();
+        let is_read = |name: &HeaderName| name.as_str().ends_with(".collect_metrics");
+        for (name, value) in settings.iter().filter(|(name, _)| is_read(name)) {
+            headers.insert(name, value.clone());
+        }
+        let messages = messages.take_until(self.remind(&request, Arc::clone(task))).boxed();
         let explain = explained(&self.address);
         let replies =
             self.inner.coordinator_channel(headers, request, messages, metrics, task).await;

@@ -96,12 +96,13 @@ impl Shared {
     }
 
     fn end_lease(self: Arc<Self>, query: u128, lease: Arc<Lease>) {
-        let held = {
+        let (held, epoch) = {
             let mut holdings = lease.holdings.lock();
             (holdings.take(), lease.epoch.send_replace(None))
         };
         self.compute.clone().spawn_blocking(move || {
-            drop(held);
+            epoch.iter().flat_map(|epoch| &epoch.prepared.interrupts).for_each(|stop| stop());
+            drop((held, epoch));
             self.leases.lock().remove(&query);
         });
     }

@@ -51,7 +51,10 @@ use crate::{Credentials, Tls};
 const STACK_BYTES: usize = 16 << 20;
 
 /// Makes a handler from the code that a requestor has packed.
-pub type Unpack = Arc<dyn Fn(&[u8]) -> Result<Handler> + Send + Sync>;
+pub type Unpack = Arc<dyn Fn(&[u8]) -> Result<(Handler, Interrupt)> + Send + Sync>;
+
+/// Stops the calls of such a handler that are still running when their query ends.
+pub type Interrupt = Box<dyn Fn() + Send + Sync>;
 
 pub struct WorkerOptions {
     pub address: SocketAddr,

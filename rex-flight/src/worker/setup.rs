@@ -9,7 +9,7 @@ use rex_core::Settings;
 use rex_core::handlers::Handler;
 use rex_sql::cluster::{find_handler, worker_state};
 
-use super::Shared;
+use super::{Interrupt, Shared};
 use crate::wire::codec::Reader;
 use crate::wire::errors::message;
 use crate::wire::messages::{Setup, Wanted};
@@ -17,6 +17,7 @@ use crate::wire::messages::{Setup, Wanted};
 pub struct Prepared {
     pub state: SessionState,
     pub reader: Reader,
+    pub interrupts: Vec<Interrupt>,
 }
 
 impl Shared {
@@ -27,23 +28,32 @@ impl Shared {
             config.options_mut().set(key, value)?;
         }
         let config = config.with_target_partitions(self.template.config().target_partitions());
+        let mut interrupts = Vec::new();
         let handlers = setup
             .handlers
             .iter()
-            .map(|wanted| self.handler(wanted))
+            .map(|wanted| self.handler(wanted, &mut interrupts))
             .collect::<Result<Arc<[_]>>>()?;
         let state = worker_state(config, Arc::clone(self.template.runtime_env()), &handlers)?;
-        Ok(Prepared { reader: Reader { task: state.task_ctx(), handlers }, state })
+        Ok(Prepared { reader: Reader { task: state.task_ctx(), handlers }, state, interrupts })
     }
 
-    fn handler(&self, Wanted { name, signature, code }: &Wanted) -> Result<Handler> {
+    fn handler(
+        &self,
+        Wanted { name, signature, code }: &Wanted,
+        interrupts: &mut Vec<Interrupt>,
+    ) -> Result<Handler> {
         let found = match (code, &self.unpack) {
             (Some(_), Err(reason)) => {
                 return config_err!("{name} is written in Python, and {reason}");
             }
-            (Some(code), Ok(unpack)) => Some(unpack(code).map_err(|error| {
-                config_datafusion_err!("it cannot load {name}: {}", message(error))
-            })?),
+            (Some(code), Ok(unpack)) => {
+                let (handler, interrupt) = unpack(code).map_err(|error| {
+                    config_datafusion_err!("it cannot load {name}: {}", message(error))
+                })?;
+                interrupts.push(interrupt);
+                Some(handler)
+            }
             (None, _) => find_handler(self.template.config(), name),
         };
         match found {

@@ -80,7 +80,7 @@ impl std::fmt::Display for Route {
 
 /// Whether every release sends a key of this type to the same shard.
 pub fn is_stably_hashed(data_type: &DataType) -> bool {
-    is_word(data_type) || data_type.is_string()
+    is_word(data_type) && !data_type.is_floating() || data_type.is_string()
 }
 
 /// The finaliser of SplitMix64.

@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::{RecordBatch, new_null_array};
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Result, TableReference, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
     CreateMemoryTable, DdlStatement, Expr, LogicalPlan, Partitioning, Repartition, SubqueryAlias,
 };
+use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::sqlparser::ast::Ident;
 use rex_physical::shard::is_stably_hashed;
@@ -75,16 +78,24 @@ fn keyed(create: &CreateMemoryTable) -> Option<(&LogicalPlan, Vec<usize>)> {
 
 /// Carries `plan` out if it is about a stored table, and tells whether it was.
 pub async fn execute(context: &SessionContext, plan: &LogicalPlan) -> Result<bool> {
-    let LogicalPlan::Ddl(statement) = plan else { return Ok(false) };
+    if !matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
+        return Ok(false);
+    }
     let Some(cluster) = super::of(&context.copied_config()) else { return Ok(false) };
     let is_stored = async |name: &TableReference| {
         context.table_provider(name.clone()).await.is_ok_and(|table| cluster.stores(&*table))
     };
-    match statement {
-        DdlStatement::DropTable(drop) if is_stored(&drop.name).await => {
+    match plan {
+        LogicalPlan::Dml(edit) if is_stored(&edit.table_name).await => {
+            let name = &edit.table_name;
+            return plan_err!(
+                "{name} is stored on the workers, and can only be replaced or dropped"
+            );
+        }
+        LogicalPlan::Ddl(DdlStatement::DropTable(drop)) if is_stored(&drop.name).await => {
             cluster.drop_table(drop.name.table(), &context.state()).await?;
         }
-        DdlStatement::CreateMemoryTable(create) => {
+        LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) => {
             let name = &create.name;
             let Some((query, key)) = keyed(create) else {
                 if create.or_replace && is_stored(name).await {
@@ -122,7 +133,25 @@ async fn store(
             field.data_type()
         );
     }
+    if let Some(field) = typed.schema().fields().iter().find(|field| !fits_parquet(field)) {
+        let (column, data_type) = (field.name(), field.data_type());
+        return plan_err!("{name} cannot store {column}, since Parquet has no type {data_type}");
+    }
     typed.schema().as_ref().clone().strip_qualifiers().check_names()?;
     state.config_mut().set_extension(Arc::new(Destination { name: name.to_owned(), key }));
     DataFrame::new(state, query.clone()).collect().await.map(drop)
+}
+
+/// Finds out by writing one NULL, except for a union, at which the writer panics.
+fn fits_parquet(field: &Field) -> bool {
+    let write = || -> Result<bool> {
+        let batch = RecordBatch::try_from_iter([("null", new_null_array(field.data_type(), 1))])?;
+        let is_union = |field: &&Field| matches!(field.data_type(), DataType::Union(..));
+        if batch.schema().flattened_fields().iter().any(is_union) {
+            return Ok(false);
+        }
+        ArrowWriter::try_new(std::io::sink(), batch.schema(), None)?.write(&batch)?;
+        Ok(true)
+    };
+    write().unwrap_or(false)
 }
