@@ -105,7 +105,7 @@ class WorkerRunner(Runner):
 
     def call(self, code: Callable[..., T], *arguments: object) -> T:
         try:
-            return super().call(self._unless_ended, code, arguments)
+            return super().call(lambda: self._unless_ended(code, arguments))
         except Exception:
             # Only the exception's text reaches the requestor.
             _log.exception("A Python function failed")
