@@ -1,14 +1,12 @@
 """Runs the chosen sections. The report goes to stdout, and progress to stderr."""
 
 import logging
-import os
-import platform
 import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from rexbench import options
+from rexbench import machine, options
 from rexbench.bench import Bench, Settings
 from rexbench.folders import CACHE
 from rexbench.jobs import catalogue
@@ -49,21 +47,13 @@ def _generate(chosen: options.Options) -> None:
 
 
 def _preamble(settings: Settings) -> str:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     peers = ", ".join(f"{package} {version(package)}" for package in PEER_PACKAGES)
     return (
-        f"Machine: {_processor()}, {os.cpu_count()} cores, {memory / 2**30:.0f} GiB.\n"
+        f"Machine: {machine.describe()}.\n"
         f"Scale {settings.scale}, {settings.threads} threads, median of up to {settings.repeat}.\n"
         f"Peers: {peers}.\n"
         "The k-means points are drawn around places from GeoNames (CC BY).\n"
     )
-
-
-def _processor() -> str:
-    details = Path("/proc/cpuinfo")
-    lines = details.read_text().splitlines() if details.exists() else []
-    models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return next(models, platform.machine())
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from rexbench import duckdb_tuning
 from rexbench.folders import CACHE, cached_folder
-from rexbench.jobs import Job
+from rexbench.jobs import Job, Problem
 from rexbench.peer_runs import run_peer
 from rexbench.process import NO_TIMEOUT
 
@@ -30,17 +30,23 @@ def disagreement(job: Job, answer: Path, threads: int) -> str | None:
         actual = pa.table(columns, names=names)
         job = replace(job, dataset=job.dataset.original)
 
-    expected = pq.read_table(_reference(job, threads))
+    if wrong := difference(job.problem, actual, pq.read_table(_reference(job, threads))):
+        return wrong
+    return _false_predecessors(job, actual) if "via" in actual.column_names else None
+
+
+def difference(problem: Problem, actual: pa.Table, expected: pa.Table) -> str | None:
+    """Says how the rows differ from the referee's, if they do."""
     if missing := set(expected.column_names) - set(actual.column_names):
         return f"no column {', '.join(sorted(missing))}"
     if len(actual) != len(expected):
-        return f"{len(actual)} rows where {job.problem.referee} has {len(expected)}"
-    ours, theirs = (_in_key_order(table, job) for table in (actual, expected))
+        return f"{len(actual)} rows where {problem.referee} has {len(expected)}"
+    ours, theirs = (_in_key_order(table, problem) for table in (actual, expected))
     for name in expected.column_names:
-        error = 0.0 if name in job.problem.keys else job.problem.relative_error
+        error = 0.0 if name in problem.keys else problem.relative_error
         if wrong := _count_differences(ours[name], theirs[name], error):
-            return f"{wrong} values of {name} differ from {job.problem.referee}'s"
-    return _false_predecessors(job, actual) if "via" in actual.column_names else None
+            return f"{wrong} values of {name} differ from {problem.referee}'s"
+    return None
 
 
 def _reference(job: Job, threads: int) -> Path:
@@ -56,10 +62,10 @@ def _reference(job: Job, threads: int) -> Path:
     return cached_folder(folder, solve) / "answer.parquet"
 
 
-def _in_key_order(table: pa.Table, job: Job) -> pa.Table:
+def _in_key_order(table: pa.Table, problem: Problem) -> pa.Table:
     # Arrow cannot sort the string views that DataFusion writes.
     fields = [f.with_type(pa.string()) if f.type == pa.string_view() else f for f in table.schema]
-    return table.cast(pa.schema(fields)).sort_by([(key, "ascending") for key in job.problem.keys])
+    return table.cast(pa.schema(fields)).sort_by([(key, "ascending") for key in problem.keys])
 
 
 def _count_differences(actual: pa.Array, expected: pa.Array, relative_error: float) -> int:

@@ -14,6 +14,10 @@ class Ratio:
     low: float = 0.0
     high: float = float("inf")
 
+    @classmethod
+    def of(cls, top: float, bottom: float) -> "Ratio":
+        return cls(top / bottom, top / bottom) if bottom > 0 else cls()
+
     def __str__(self) -> str:
         if self.low == self.high:
             return f"{number(self.low)}x"

@@ -30,6 +30,7 @@ class Run:
     seconds: float
     peak_bytes: int
     output: str = ""
+    cpu_seconds: float = 0.0
 
 
 def run(command: list[str], threads: int, timeout: float) -> Run:
@@ -46,9 +47,9 @@ def run(command: list[str], threads: int, timeout: float) -> Run:
         )
         if finished.returncode != 0:
             raise RunError(finished.stderr.strip())
-        status, seconds, peak_bytes = json.load(report)
+        status, seconds, peak_bytes, cpu_seconds = json.load(report)
     if status == -signal.SIGKILL and NO_TIMEOUT < timeout <= seconds:
         raise RunTimeoutError(f"stopped after {timeout:g} s")
     if status != 0:
         raise RunError(f"exit status {status}: {finished.stderr.strip()}")
-    return Run(seconds, peak_bytes, finished.stdout)
+    return Run(seconds, peak_bytes, finished.stdout, cpu_seconds)

@@ -21,6 +21,33 @@ class Iteration:
     number: int
     changed: int
     seconds: float
+    bytes_sent: int
+    workers: int
+
+
+def read_stats(path: Path) -> list[Iteration]:
+    return [
+        Iteration(
+            row["iteration"],
+            row["changed"],
+            row["seconds"],
+            row["bytes_sent"],
+            len(row.get("workers", ())),
+        )
+        for row in map(json.loads, path.read_text().splitlines())
+    ]
+
+
+def inputs(job: Job) -> list[str]:
+    """The arguments that give the job's program its tables and parameters."""
+    arguments = []
+    for name, path in job.dataset.tables().items():
+        arguments += ["-t", f"{name}={path}"]
+    program = job.program.read_text()
+    for name, value in job.dataset.parameters().items():
+        if f"${name}" in program:
+            arguments += ["-p", f"{name}={value}"]
+    return arguments
 
 
 @dataclass(frozen=True)
@@ -60,16 +87,9 @@ class Rex:
         answer = scratch / "unchecked.parquet"
         with suppress(process.RunTimeoutError):
             start("--stats", str(stats), "-o", str(answer))
-        records = map(json.loads, stats.read_text().splitlines())
-        return [Iteration(row["iteration"], row["changed"], row["seconds"]) for row in records]
+        return read_stats(stats)
 
     def _start(self, job: Job, *arguments: str) -> process.Run:
         command = [str(self.binary), "--threads", str(self.threads)]
-        command += ["--set", f"rex.mode={self.mode}"]
-        for name, path in job.dataset.tables().items():
-            command += ["-t", f"{name}={path}"]
-        program = job.program.read_text()
-        for name, value in job.dataset.parameters().items():
-            if f"${name}" in program:
-                command += ["-p", f"{name}={value}"]
+        command += ["--set", f"rex.mode={self.mode}", *inputs(job)]
         return process.run([*command, *arguments], self.threads, self.timeout)

@@ -1,4 +1,4 @@
-"""`stopwatch.py REPORT SECONDS COMMAND...` runs a command and reports its time and peak memory.
+"""`stopwatch.py REPORT SECONDS COMMAND...` runs a command and reports its times and peak memory.
 
 A child's peak memory starts from its parent's, so the parent has to be a small process like this.
 """
@@ -24,8 +24,11 @@ def main() -> None:
     _, status, usage = os.wait4(child, 0)
     signal.setitimer(signal.ITIMER_REAL, 0)
     seconds = time.perf_counter() - start
+    cpu_seconds = usage.ru_utime + usage.ru_stime
     with open(report, "w") as file:
-        json.dump([os.waitstatus_to_exitcode(status), seconds, peak_bytes(usage)], file)
+        json.dump(
+            [os.waitstatus_to_exitcode(status), seconds, peak_bytes(usage), cpu_seconds], file
+        )
 
 
 if __name__ == "__main__":

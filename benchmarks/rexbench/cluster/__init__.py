@@ -1,0 +1,1 @@
+"""Benchmarks of a requestor and its workers, as processes on one Linux machine."""
