@@ -4,8 +4,9 @@ import time
 from dataclasses import dataclass
 
 from command import TIMEOUT
-from serving import eventually
 from workers import Cluster, Job, Worker
+
+PATIENCE = 60
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,11 @@ class Fault:
 
 
 def wait_until_idle(cluster: Cluster, workers: list[Worker]) -> None:
-    def is_idle() -> bool:
-        states = cluster.rows("-c", "SELECT up, queries, memory FROM workers()", workers=workers)
-        return states == [{"up": True, "queries": 0, "memory": 0}] * len(workers)
-
-    eventually(is_idle)
+    deadline, sql = time.monotonic() + PATIENCE, "SELECT up, queries, memory FROM workers()"
+    idle = [{"up": True, "queries": 0, "memory": 0}] * len(workers)
+    while (states := cluster.rows("-c", sql, workers=workers)) != idle:
+        assert time.monotonic() < deadline, f"state is not freed: {states}"
+        time.sleep(0.1)
 
 
 class Saboteur:

@@ -48,7 +48,11 @@ def down_to_one(workload: str, chance: Random) -> Trial:
 
 def returning(action: str, network: type[Cluster], workload: str, chance: Random) -> Trial:
     # The kill makes the survivors read their logs, and so shows any harm from the one that woke.
-    return Trial(workload, in_iterations([action, "wake", "kill"], chance), network=network)
+    first, *later = in_iterations([action, "wake", "kill"], chance)
+    if action == "cut_from_peers":
+        # Once its copies are made it can still vote, and the stratum might commit.
+        first = replace(first, point=first.point.replace("copied", "iteration"))
+    return Trial(workload, (first, *later), network=network)
 
 
 MOMENTS = {

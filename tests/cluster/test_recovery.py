@@ -1,6 +1,7 @@
 """Queries that lose workers. drill.py runs the same schedules at length."""
 
 import os
+import time
 from contextlib import closing
 from dataclasses import replace
 from random import Random
@@ -93,6 +94,24 @@ def test_a_loop_restarts_when_all_copies_go_at_once(start_cluster, trials):
     cluster.workers[0].resume()
     assert in_order(job.rows()) == trials.undisturbed(Trial("paths")).rows
     assert "Restarting sp, since no copy of one of its partitions is left" in job.errors
+
+
+def test_workers_that_freeze_together_take_no_sound_one_with_them(start_cluster, trials):
+    cluster = start_cluster(4, pause_at=["iteration:4"])
+    timeout = f"--set=rex.failure_timeout={SHORT_TIMEOUT}"
+    job = paused_job(cluster, "iteration:4", *trials.tables, timeout, "-c", PATHS)
+    # Each of the others then misses most of its peers, as one that is cut off does.
+    for worker in cluster.workers[:2]:
+        worker.freeze()
+    for worker in cluster.workers[2:]:
+        worker.resume()
+    # The requestor's patience now ends a little after theirs, so it hears their complaints first.
+    job.freeze()
+    time.sleep(SHORT_TIMEOUT / 8)
+    job.thaw()
+    assert in_order(job.rows()) == trials.undisturbed(Trial("paths")).rows
+    assert job.errors.count("Lost a worker") == 2, job.errors
+    assert "Resuming sp from iteration 3" in job.errors
 
 
 def test_no_rows_are_given_when_the_last_worker_dies_amid_them(start_cluster, trials):
