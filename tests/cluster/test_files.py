@@ -85,7 +85,8 @@ def test_the_requestor_writes_a_result(cluster, tmp_path):
 
 
 def test_a_bad_row_on_a_worker_fails_the_query(start_cluster, shared):
-    edges = table(shared / "edges.csv", [*EDGES * 3, (1, "oops")])
+    # It lies beyond the sample from which the types are guessed.
+    edges = table(shared / "edges.csv", [*EDGES * 30, (1, "oops")])
     cluster = start_cluster(2, "--allow-read", shared)
     message = cluster.failure(edges, "-c", SUMS)
     assert "oops" in message

@@ -78,8 +78,8 @@ def test_an_error_in_a_step_reads_as_on_one_machine(cluster, alone):
 
 
 def test_a_worker_keeps_to_its_memory_limit_and_goes_on(start_cluster):
-    cluster = start_cluster(2, "--memory-limit=8M")
-    message = cluster.failure("-c", BRIEF.replace("20000", "1000000"))
+    cluster = start_cluster(2, "--memory-limit=32M")
+    message = cluster.failure("-c", BRIEF.replace("20000", "2000000"))
     assert "Resources exhausted" in message
     assert "Lost a worker" not in message
     eventually(lambda: is_idle(cluster))

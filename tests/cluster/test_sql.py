@@ -110,3 +110,11 @@ def test_a_query(run, sqlite, name):
             sorted(side, key=lambda row: [(v is None, v) for v in row]) for side in (rows, expected)
         )
     assert rows == expected
+
+
+@pytest.mark.parametrize("rows", [3000, 20000])
+def test_an_order_that_the_input_had_is_kept(start_cluster, rows):
+    """DataFusion plans no sort here, since on one machine its rehash keeps the order."""
+    sql = f"SELECT DISTINCT value FROM range({rows}) ORDER BY value"
+    found = start_cluster(3, "--threads", 2).rows(*AS_IF_LARGE, "-c", sql)
+    assert [row["value"] for row in found] == list(range(rows))

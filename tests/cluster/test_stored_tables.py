@@ -96,7 +96,7 @@ def test_types_and_emptiness_are_kept(cluster, alone):
     expected = alone.rows("-c", f"CREATE TABLE typed AS {query}; {shown}")
     cluster.rows("-c", f"CREATE TABLE typed PARTITIONED BY (k) AS {query}")
     assert cluster.rows("-c", shown) == expected
-    cluster.rows("-c", "CREATE TABLE empty PARTITIONED BY (day) AS FROM typed WHERE k < 0")
+    cluster.rows("-c", "CREATE TABLE empty PARTITIONED BY (day) AS SELECT * FROM typed LIMIT 0")
     assert cluster.rows("-c", "SELECT count(*) AS n FROM empty") == [{"n": 0}]
 
 
