@@ -1,5 +1,6 @@
 """Does faults to the workers of a running job, each at its point or time."""
 
+import os
 import time
 from dataclasses import dataclass
 
@@ -83,6 +84,8 @@ class Saboteur:
                 worker.kill()
             case "freeze":
                 worker.freeze()
+                # Its threads run on for a moment, long enough to leave their pause and vote.
+                os.waitpid(worker.process.pid, os.WUNTRACED)
             case "cut":
                 self.cluster.cut(worker)
             case "cut_from_peers":
