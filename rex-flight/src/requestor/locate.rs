@@ -7,21 +7,18 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result};
-use datafusion::physical_expr::expressions::UnKnownColumn;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
-use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
-use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 use rex_physical::plan::{
     FixpointExec, HandlerExec, InputSlot, LoopInputExec, Plan, bare_properties, intern_groups,
 };
 use rex_physical::shard::{Purpose, Route, ShardedLoop};
 
+use super::arrange::{arranged_as, merged, sorted_again};
 use super::explain::Note;
 use super::files::Files;
 use super::fragment::{Fragment, LoopPlan, Need, Target, Upload};
@@ -192,14 +189,16 @@ impl<'a> Locator<'a> {
             moved.push(if upload.is_some() { arranged_as(rows, &input.plan, true)? } else { rows });
             uploads.extend(upload);
         }
-        let refusal =
-            match with_inputs(plan, moved).and_then(|sent| self.check(&sent).map(|()| sent)) {
-                Ok(sent) => {
-                    self.needs.extend(uploads);
-                    return Ok(Located::remote(sent));
-                }
-                Err(error) => why_not_sent(plan, error),
-            };
+        let refusal = match with_inputs(plan, moved)
+            .and_then(|sent| sorted_again(sent, plan))
+            .and_then(|sent| self.check(&sent).map(|()| sent))
+        {
+            Ok(sent) => {
+                self.needs.extend(uploads);
+                return Ok(Located::remote(sent));
+            }
+            Err(error) => why_not_sent(plan, error),
+        };
         let inputs = inputs.into_iter().map(|input| match input.reason {
             Some(_) => Ok(input.plan),
             None => arranged_as(
@@ -340,35 +339,4 @@ fn why_not_sent(plan: &Plan, error: DataFusionError) -> String {
         }
         text => text,
     }
-}
-
-/// One partition, in the order that each had.
-pub fn merged(plan: Plan) -> Plan {
-    match plan.output_ordering().cloned() {
-        _ if partition_count(&plan) == 1 => plan,
-        Some(order) => Arc::new(SortPreservingMergeExec::new(order, plan)),
-        None => Arc::new(CoalescePartitionsExec::new(plan)),
-    }
-}
-
-/// Gives rows that have moved the partitions and order that the consumer of `original` counts on.
-fn arranged_as(mut plan: Plan, original: &Plan, has_lost_order: bool) -> Result<Plan> {
-    let count = partition_count(original);
-    let partitioning = match original.output_partitioning() {
-        hash @ Partitioning::Hash(keys, 2..)
-            if !keys.iter().any(|key| key.is::<UnKnownColumn>()) =>
-        {
-            Some(hash.clone())
-        }
-        _ => (count > partition_count(&plan)).then_some(Partitioning::RoundRobinBatch(count)),
-    };
-    if let Some(partitioning) = partitioning {
-        plan = Arc::new(RepartitionExec::try_new(plan, partitioning)?);
-    }
-    Ok(match original.output_ordering().filter(|_| has_lost_order) {
-        Some(order) => {
-            Arc::new(SortExec::new(order.clone(), plan).with_preserve_partitioning(true))
-        }
-        None => plan,
-    })
 }

@@ -6,6 +6,7 @@
 //! there     go there   between them regroups              recover   all shards
 //! ```
 
+mod arrange;
 mod attempt;
 mod catalog;
 mod colocate;

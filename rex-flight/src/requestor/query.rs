@@ -19,10 +19,11 @@ use rex_physical::shard::Route;
 use rex_sql::cluster::{Destination, Request, worker_state};
 use uuid::Uuid;
 
+use super::arrange::merged;
 use super::attempt::{Attempt, Memory};
 use super::files::Files;
 use super::fragment::Fragment;
-use super::locate::{Locator, merged};
+use super::locate::Locator;
 use super::stages::{Receivers, Stager};
 use super::survey::Survey;
 use super::watch::{Health, Watch};

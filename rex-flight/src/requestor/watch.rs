@@ -4,12 +4,13 @@
 //! it. It never comes back to the same query.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arrow_flight::FlightData;
 use datafusion::common::Result;
 use datafusion::common::runtime::JoinSet;
 use futures::{FutureExt, StreamExt, stream};
+use parking_lot::Mutex;
 use rex_physical::{from_bytes, to_bytes};
 use tokio::sync::watch;
 
@@ -47,6 +48,7 @@ impl Watch {
         });
         let (health, mut calls) =
             (Arc::new(watch::Sender::new(health.collect::<Vec<_>>())), JoinSet::new());
+        let heard = Arc::new(Mutex::new(vec![Instant::now(); survey.workers.len()]));
         for me in survey.live() {
             let addresses = cluster.0.links.iter().map(|link| link.address.clone()).collect();
             let authority = cluster.0.security.authority.clone().map(Into::into);
@@ -55,6 +57,7 @@ impl Watch {
                 link: Arc::clone(&cluster.0.links[me]),
                 worker: me,
                 health: Arc::clone(&health),
+                heard: Arc::clone(&heard),
                 timeout,
             };
             calls.spawn_on(call.keep_up(open), &cluster.0.handle);
@@ -81,6 +84,8 @@ struct Call {
     link: Arc<Link>,
     worker: usize,
     health: Arc<watch::Sender<Vec<Health>>>,
+    /// When each worker last spoke.
+    heard: Arc<Mutex<Vec<Instant>>>,
     timeout: Duration,
 }
 
@@ -121,6 +126,7 @@ impl Call {
             .into_inner();
         while let Some(beat) = self.within_patience(beats.message()).await? {
             let beat = from_bytes(&beat.data_body)?;
+            self.heard.lock()[self.worker] = Instant::now();
             self.health.send_if_modified(|all| self.hear(beat, all));
         }
         Err(unreachable(&self.link.address, "it has left the query"))
@@ -133,14 +139,16 @@ impl Call {
             return was_joining;
         }
         beat.retain(|(other, _)| all.get(*other) == Some(&Health::Live));
-        let (address, others) =
-            (&self.link.address, all.iter().filter(|one| **one == Health::Live).count() - 1);
-        // One that misses most of the others is itself the one cut off.
-        if beat.len() > 1 && 2 * beat.len() > others {
-            all[self.worker] = Health::Lost(format!(
-                "{address} is cut off from the other workers ({})",
-                beat[0].1
-            ));
+        let (address, heard) = (&self.link.address, self.heard.lock());
+        let speaks =
+            |one: usize| all[one] == Health::Live && heard[one].elapsed() < self.timeout / 2;
+        let others = (0..all.len()).filter(|&one| one != self.worker && speaks(one)).count();
+        let missed = beat.iter().filter(|(other, _)| speaks(*other)).count();
+        // One that misses most of those that the requestor hears is itself the one cut off.
+        if missed > 1 && 2 * missed > others {
+            let reason = &beat[0].1;
+            all[self.worker] =
+                Health::Lost(format!("{address} is cut off from the other workers ({reason})"));
             return true;
         }
         beat.iter().for_each(|(other, reason)| {

@@ -90,7 +90,9 @@ impl Shared {
                 () = beat(&lease.peers, open.timeout, &beats) => {}
                 () = beats.closed() => {}
             }
-            shared.end_lease(open.query, lease);
+            Arc::clone(&shared).end_lease(open.query, lease);
+            drop((heard, beats));
+            shared.sweep_tasks().await;
         });
         Ok(stream::poll_fn(move |context| unsent.poll_recv(context)).map(Ok).boxed())
     }

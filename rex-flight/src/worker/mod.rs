@@ -20,7 +20,7 @@ mod turn;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arrow_flight::flight_service_server::FlightServiceServer;
 use datafusion::common::Result;
@@ -80,6 +80,7 @@ struct Shared {
     /// By address and certificate authority.
     links: Mutex<HashMap<(String, Option<Vec<u8>>), Arc<Link>>>,
     drill: Drill,
+    dispatcher: OnceLock<datafusion_distributed::Worker>,
 }
 
 pub struct Worker {
@@ -127,6 +128,7 @@ impl Worker {
             leases: Mutex::default(),
             links: Mutex::default(),
             drill: Drill::from_environment(),
+            dispatcher: OnceLock::new(),
         };
         Ok(Self { listener, transport, shared: Arc::new(shared) })
     }
@@ -138,7 +140,7 @@ impl Worker {
     pub async fn run(mut self) -> Result<(), String> {
         let shared = Arc::clone(&self.shared);
         let admit = move |request| shared.admit(request);
-        let stages = stage::dispatcher(&self.shared).into_worker_server();
+        let stages = self.shared.dispatcher().clone().into_worker_server();
         let flight = FlightServiceServer::new(service::Service(self.shared))
             .max_decoding_message_size(usize::MAX);
         let routes = self

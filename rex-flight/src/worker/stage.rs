@@ -1,16 +1,18 @@
 //! A stage of a plan, as datafusion-distributed hands it to this worker.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_plan::PlanProperties;
-use datafusion_distributed::WorkerQueryContext;
+use datafusion_distributed::{ExecuteTaskRequest, ProducerHead, TaskKey, WorkerQueryContext};
 use futures::StreamExt;
 use parking_lot::Mutex;
 use rex_physical::plan::{Plan, intern_groups};
 use rex_physical::{conform_batch, from_bytes};
 use tonic::metadata::MetadataMap;
+use uuid::Uuid;
 
 use super::{Epoch, Shared};
 use crate::wire::Batches;
@@ -18,11 +20,34 @@ use crate::wire::errors::outdated;
 use crate::wire::exec::{Exec, Node, later, partition_count};
 use crate::wire::messages::FENCE_HEADER;
 
-pub fn dispatcher(shared: &Arc<Shared>) -> datafusion_distributed::Worker {
-    let shared = Arc::clone(shared);
-    datafusion_distributed::Worker::from_session_builder(move |context| {
-        std::future::ready(task_state(&shared, context))
-    })
+/// The library's cache tidies up at most every 300 ms, and frees a task a few rounds after its end.
+const SWEEP_PAUSE: Duration = Duration::from_millis(350);
+const SWEEPS: usize = 8;
+
+impl Shared {
+    pub fn dispatcher(self: &Arc<Self>) -> &datafusion_distributed::Worker {
+        self.dispatcher.get_or_init(|| {
+            let shared = Arc::clone(self);
+            datafusion_distributed::Worker::from_session_builder(move |context| {
+                std::future::ready(task_state(&shared, context))
+            })
+        })
+    }
+
+    /// Frees the rows that ended tasks still hold for receivers that never came. The library does
+    /// so only when it is used, so this asks it for a task that does not exist.
+    pub async fn sweep_tasks(self: Arc<Self>) {
+        for _ in 0..SWEEPS {
+            let request = ExecuteTaskRequest {
+                task_key: TaskKey { query_id: Uuid::nil(), stage_id: 0, task_number: 0 },
+                target_partition_start: 0,
+                target_partition_end: 0,
+                producer_head: ProducerHead::None,
+            };
+            let _ =
+                tokio::time::timeout(SWEEP_PAUSE, self.dispatcher().execute_task(request)).await;
+        }
+    }
 }
 
 fn task_state(shared: &Shared, mut context: WorkerQueryContext) -> Result<SessionState> {
