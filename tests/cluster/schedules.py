@@ -81,7 +81,7 @@ SCHEDULES |= {
 
 def vary(trial: Trial, chance: Random) -> Trial:
     """The same faults on another layout."""
-    settings = (chance.choice(["partitions=0", "partitions=7"]),)
+    settings = (chance.choice(["partitions=0", "partitions=9"]),)
     # Faults at random times may come together, and two copies do not survive that.
     if all(fault.time is None for fault in trial.faults):
         settings += (chance.choice(["replication=2", "replication=3"]),)

@@ -76,6 +76,14 @@ def test_a_loop_without_copies_restarts(trials, setting, reason):
     assert outcome.rows == expected.rows
 
 
+@pytest.mark.parametrize("point", ["closing", "closed"])
+def test_rows_that_were_held_back_outlive_a_failure_at_the_end(trials, point):
+    trial = Trial("pagerank", (Fault("kill", point),))
+    outcome = trials.run(trial)
+    assert are_same(outcome.rows, trials.undisturbed(trial).rows)
+    assert (outcome.resumed_from, outcome.repeated) == ([ITERATIONS - 1], 1)
+
+
 def paused_job(cluster, point, *arguments):
     job = cluster.start(*arguments)
     for worker in cluster.workers:

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::TaskContext;
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::filter::FilterExec;
@@ -61,6 +62,16 @@ pub struct Colocated {
     /// If the plan is hash-partitioned only within each worker: the number of pieces, and which of
     /// its keys decided a row's piece.
     within: Option<(usize, Vec<usize>)>,
+}
+
+impl Colocated {
+    /// Whether the rows are where a hash of `keys` into `shards` would send them.
+    pub fn is_by(&self, keys: &[Arc<dyn PhysicalExpr>], shards: usize) -> bool {
+        let is_same = |(pieces, spread): &(usize, Spread)| {
+            *pieces == shards && spread.is_by(keys, &self.plan.schema())
+        };
+        self.spread.as_ref().is_some_and(is_same)
+    }
 }
 
 fn is_hashed(plan: &Plan) -> bool {

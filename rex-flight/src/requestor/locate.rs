@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
@@ -16,9 +17,10 @@ use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use rex_physical::plan::{
     FixpointExec, HandlerExec, InputSlot, LoopInputExec, Plan, bare_properties, intern_groups,
 };
-use rex_physical::shard::{Purpose, Route, ShardedLoop};
+use rex_physical::shard::{Layout, Purpose, Route, ShardedLoop};
 
 use super::arrange::{arranged_as, merged, sorted_again};
+use super::colocate::colocate;
 use super::explain::Note;
 use super::files::Files;
 use super::fragment::{Fragment, LoopPlan, Need, Target, Upload};
@@ -298,7 +300,12 @@ impl<'a> Locator<'a> {
     fn plan_loop(&mut self, exec: &FixpointExec) -> Result<Result<Arc<LoopPlan>, String>> {
         let (outer, repeats) = (self.repeats, self.repeats && exec.spec().is_open);
         let is_journalled = !repeats && (self.replicates || exec.spec().checkpoint.is_some());
-        let sharded = ShardedLoop::new(exec, is_journalled)?;
+        let shards = self.stager.partitions;
+        let is_partitioned_by = |plan: &Plan, keys: &[Arc<dyn PhysicalExpr>]| {
+            colocate(plan).is_ok_and(|rows| rows.is_by(keys, shards))
+        };
+        let layout = Layout { shards, is_partitioned_by: &is_partitioned_by };
+        let sharded = ShardedLoop::new(exec, layout, is_journalled)?;
         if let Err(error) = sharded.blueprint(&self.reader) {
             return Ok(Err(format!("its step cannot be sent: {}", message(error))));
         }

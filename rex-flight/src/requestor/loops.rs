@@ -8,13 +8,13 @@ use datafusion::common::{Result, ScalarValue};
 use futures::future::try_join_all;
 use rex_core::{Iteration, Recovery, WorkerShare};
 use rex_physical::checkpoint::{Checkpointer, Position};
-use rex_physical::journal::{Compaction, Log};
+use rex_physical::journal::{Compaction, Extent, Log};
 use serde::de::DeserializeOwned;
 
 use super::attempt::Attempt;
 use super::fragment::LoopPlan;
 use super::rounds::Rounds;
-use crate::wire::messages::{Order, Traffic, Vote};
+use crate::wire::messages::{Order, Step, Traffic, Vote};
 
 /// How far a loop has come. It is right at every `await`, since an attempt may end at any.
 pub struct Progress {
@@ -94,22 +94,27 @@ impl Attempt<'_> {
             }
             spec.check_may_go_on(progress.at.stratum, &progress.at.changed)?;
 
-            let (stratum, is_image) = (progress.at.stratum + 1, progress.compaction.wants_image());
+            let (stratum, extent) = (progress.at.stratum + 1, progress.compaction.next_extent());
             spec.iteration.fill(ScalarValue::Int64(Some(stratum as i64)));
             progress.tally.attempts += 1;
-            let votes = rounds.stratum(stratum, is_image).await?;
+            let mut votes = rounds.stratum(stratum, extent).await?;
             let changed =
                 |member: usize| votes.iter().map(|vote| vote.merged.changed[member]).sum();
             let changed: Vec<_> = (0..spec.members.len()).map(changed).collect();
-            progress.at =
-                Position { stratum, is_done: spec.has_settled(stratum, &changed), changed };
+            let is_done = spec.has_settled(stratum, &changed);
+            if is_done && votes.iter().any(|vote| vote.merged.needs_closing) {
+                let closing = Step::Merge { stratum, extent: Extent::Closing };
+                let closed: Vec<Vote> = self.round(plan.id, closing, Vec::new()).await?;
+                votes.iter_mut().zip(closed).for_each(|(vote, last)| vote.traffic = last.traffic);
+            }
+            progress.at = Position { stratum, is_done, changed };
             if self.query.settings.recovery == Recovery::Incremental
                 && plan.is_journalled
                 && !plan.repeats
             {
                 self.memory.setbacks.store(0, Relaxed);
             }
-            progress.tally.done = Some(self.count(votes, is_image, &mut progress.compaction));
+            progress.tally.done = Some(self.count(votes, extent, &mut progress.compaction));
             if spec.settings.reload_handlers && plan.is_journalled {
                 self.restore(plan, stratum).await?;
                 rounds = Rounds::new(self, plan);
@@ -121,7 +126,7 @@ impl Attempt<'_> {
     pub fn count(
         &self,
         votes: Vec<Vote>,
-        is_image: bool,
+        extent: Extent,
         compaction: &mut Compaction,
     ) -> (usize, Vec<Duration>) {
         let (mut work, mut written, mut keys) = (0, 0, 0);
@@ -133,7 +138,7 @@ impl Attempt<'_> {
             times[worker] += merged.busy;
             self.hear(worker, traffic);
         }
-        compaction.note(is_image, written, keys);
+        compaction.note(extent, written, keys);
         (work, times)
     }
 

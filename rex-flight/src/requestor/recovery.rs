@@ -7,7 +7,7 @@ use datafusion::common::{Result, internal_err};
 use futures::future::try_join_all;
 use rex_core::Recovery;
 use rex_physical::checkpoint::{Checkpointer, Resumed};
-use rex_physical::journal::Compaction;
+use rex_physical::journal::{Compaction, Extent};
 
 use super::attempt::Attempt;
 use super::fragment::{Fragment, LoopPlan};
@@ -50,9 +50,10 @@ impl Attempt<'_> {
             }
             self.restore(plan, at.stratum).await?;
         } else {
-            let votes =
-                self.round(plan.id, Step::Merge { stratum: 0, is_image: true }, Vec::new()).await?;
-            self.count(votes, true, &mut compaction);
+            let votes = self
+                .round(plan.id, Step::Merge { stratum: 0, extent: Extent::Image }, Vec::new())
+                .await?;
+            self.count(votes, Extent::Image, &mut compaction);
         }
         exec.record_start(began.elapsed());
         Ok(Progress {

@@ -14,6 +14,7 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion_distributed::NetworkCoalesceExec;
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryStreamExt};
+use rex_physical::journal::Extent;
 use rex_physical::plan::{Plan, bare_properties};
 use rex_physical::shard::{Held, Need, Part};
 use rex_physical::{from_bytes, several_rows_in_condition};
@@ -93,9 +94,9 @@ impl<'a> Rounds<'a> {
     }
 
     /// When it returns, every shard has merged the stratum and every replica has it.
-    pub async fn stratum(&mut self, stratum: u64, is_image: bool) -> Result<Vec<Vote>> {
+    pub async fn stratum(&mut self, stratum: u64, extent: Extent) -> Result<Vec<Vote>> {
         let inputs = self.inputs(&self.plan.schedule.steps).await?;
-        self.attempt.round(self.plan.id, Step::Merge { stratum, is_image }, inputs).await
+        self.attempt.round(self.plan.id, Step::Merge { stratum, extent }, inputs).await
     }
 
     pub async fn condition_holds(&mut self) -> Result<bool> {

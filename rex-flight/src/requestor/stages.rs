@@ -98,7 +98,7 @@ impl Stager {
     /// The stage that brings the rows of `plan` to the shards.
     pub fn feed(&self, plan: Plan, route: Route) -> Result<(Plan, Target)> {
         let colocated = colocate(&plan)?;
-        let head = self.cut(colocated.plan)?;
+        let head = self.cut(Arc::clone(&colocated.plan))?;
         let merges = head.is::<CoalescePartitionsExec>() && head.fetch().is_none();
         let boundary = head
             .children()
@@ -110,13 +110,8 @@ impl Stager {
             _ if merges => (Arc::clone(head.children()[0]), 1),
             _ => (Arc::clone(&head), 1),
         };
-        let is_in_place = match (&route, colocated.spread) {
-            _ if tasks != self.partitions => false,
-            (Route::Hash { keys, .. }, Some((pieces, spread))) => {
-                pieces == tasks && spread.is_by(keys, &plan.schema())
-            }
-            _ => false,
-        };
+        let is_in_place = tasks == self.partitions
+            && matches!(&route, Route::Hash { keys, .. } if colocated.is_by(keys, tasks));
         Ok((
             stage,
             if is_in_place || self.partitions == 1 {

@@ -9,6 +9,7 @@ use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::ObjectMeta;
 use rex_core::handlers::Handler;
 use rex_physical::Packed;
+use rex_physical::journal::Extent;
 use rex_physical::shard::Merged;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -191,7 +192,7 @@ pub enum Step {
     /// Reports [`Held`]. With an id, it keeps the rows under that.
     Hold { part: usize, keeps_as: Option<u64> },
     /// Reports a [`Vote`].
-    Merge { stratum: u64, is_image: bool },
+    Merge { stratum: u64, extent: Extent },
     /// Writes a piece of a table, and reports its size.
     Store { table: String, generation: u64 },
 }

@@ -10,7 +10,7 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion_distributed::DistributedTaskContext;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use rex_physical::journal::Log;
+use rex_physical::journal::{Extent, Log};
 use rex_physical::plan::Plan;
 use rex_physical::shard::{Inputs, Shard, Start};
 use rex_physical::{Packed, to_bytes};
@@ -51,9 +51,7 @@ impl Player {
             Step::Start(beginning) => self.report(self.start(beginning).await?),
             Step::Send { part } => self.running()?.send(epoch, *part, self.inputs().await?).await,
             Step::Hold { part, keeps_as } => self.report(self.hold(*part, *keeps_as).await?),
-            Step::Merge { stratum, is_image } => {
-                self.report(self.merge(*stratum, *is_image).await?)
-            }
+            Step::Merge { stratum, extent } => self.report(self.merge(*stratum, *extent).await?),
             Step::Store { table, generation } => self.report(self.store(table, *generation).await?),
         }
     }
@@ -141,16 +139,20 @@ impl Player {
         Packed::new(&rows.take(2).collect::<Vec<_>>()).map(Some)
     }
 
-    async fn merge(&self, stratum: u64, is_image: bool) -> Result<Vote> {
+    async fn merge(&self, stratum: u64, extent: Extent) -> Result<Vote> {
         let (Epoch { team, shared, .. }, inputs) = (&*self.epoch, self.inputs().await?);
-        shared.drill.reach(&format!("iteration:{stratum}")).await;
+        let [before, after] = match extent {
+            Extent::Closing => ["closing", "closed"].map(String::from),
+            _ => ["iteration", "copied"].map(|point| format!("{point}:{stratum}")),
+        };
+        shared.drill.reach(&before).await;
         let (merged, entry) =
-            self.running()?.merge(team.fence.epoch, stratum, is_image, inputs).await?;
+            self.running()?.merge(team.fence.epoch, stratum, extent, inputs).await?;
         if let Some(log) = entry.map(Log::from) {
             team.put_log(self.replicas(), self.exec.node.id, self.shard, &log).await?;
             self.epoch.hold(|held| held.extend_log(self.place(), log, self.epoch.pool()))?;
         }
-        shared.drill.reach(&format!("copied:{stratum}")).await;
+        shared.drill.reach(&after).await;
         Ok(Vote { merged, traffic: team.peers.traffic() })
     }
 

@@ -13,6 +13,15 @@ const GROWTH: usize = 3;
 /// What an entry costs besides its rows, in rows.
 const OVERHEAD: usize = 64;
 
+/// Which rows an entry has.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Extent {
+    Changes,
+    Image,
+    /// It replaces the last stratum's entry, and has the held rows that a shard has left out.
+    Closing,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Entry {
     pub stratum: u64,
@@ -106,13 +115,13 @@ impl Compaction {
         Self { logged: 0, is_due: true }
     }
 
-    pub fn wants_image(&self) -> bool {
-        self.is_due
+    pub fn next_extent(&self) -> Extent {
+        if self.is_due { Extent::Image } else { Extent::Changes }
     }
 
     /// Hears of an entry of `rows` rows, for relations of `keys` keys.
-    pub fn note(&mut self, is_image: bool, rows: usize, keys: usize) {
-        self.logged = if is_image { 0 } else { self.logged } + rows + OVERHEAD;
+    pub fn note(&mut self, extent: Extent, rows: usize, keys: usize) {
+        self.logged = if extent == Extent::Image { 0 } else { self.logged } + rows + OVERHEAD;
         self.is_due = self.logged > GROWTH * (keys + OVERHEAD);
     }
 }

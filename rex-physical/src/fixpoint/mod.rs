@@ -101,8 +101,9 @@ impl Saver {
 
     fn save(&mut self, run: &Run, state: &mut State, at: &Position) -> Result<()> {
         let (is_due, began) = (at.is_done || self.checkpointer.is_due(), Instant::now());
-        let entry = state.entry(run, at.stratum, self.compaction.wants_image(), is_due)?;
-        self.compaction.note(entry.is_image, entry.row_count(), state.keys());
+        let extent = self.compaction.next_extent();
+        let entry = state.entry(run, at.stratum, extent, is_due)?;
+        self.compaction.note(extent, entry.row_count(), state.keys());
         self.log.push(entry);
         if !is_due {
             return Ok(());

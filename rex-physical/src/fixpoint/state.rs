@@ -5,8 +5,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_plan::metrics::Count;
+use rex_core::Merge;
 
-use super::journal::Entry;
+use super::journal::{Entry, Extent};
 use super::stopping::several_rows_in_condition;
 use crate::batches::conform_batch;
 use crate::handlers::Using;
@@ -52,6 +53,24 @@ impl State {
             }
         }
         Ok(())
+    }
+
+    /// Keeps held rows out of the journal where the first stratum after a restore writes them all
+    /// again. A loop that does so must be closed before it may end.
+    pub fn omit_held_rows(&self) {
+        for (step, relation) in self.steps.iter().zip(&self.relations) {
+            let rules = &relation.rules;
+            if matches!(step, Step::Merged(step) if step.shape().lasts_on(&rules.key))
+                && rules.merge == Merge::Replace
+                && !rules.annotated
+            {
+                relation.omit_held();
+            }
+        }
+    }
+
+    pub fn omits_held_rows(&self) -> bool {
+        self.relations.iter().any(|relation| relation.omits_held())
     }
 
     pub fn merge_bases(&self, run: &Run, members: &[Member], inputs: &[Plan]) -> Result<()> {
@@ -121,16 +140,16 @@ impl State {
         &mut self,
         run: &Run,
         stratum: u64,
-        is_image: bool,
+        extent: Extent,
         with_state: bool,
     ) -> Result<Entry> {
-        let rows = self.relations.iter().map(|relation| relation.written(run, is_image));
+        let rows = self.relations.iter().map(|relation| relation.written(run, extent));
         let (rows, mut persist) = (rows.collect::<Result<_>>()?, Persist::Save(Vec::new()));
         if with_state {
             self.persist(run, &mut persist)?;
         }
         let state = if let Persist::Save(bytes) = persist { bytes } else { Vec::new() };
-        Ok(Entry { stratum, is_image, rows, state })
+        Ok(Entry { stratum, is_image: extent == Extent::Image, rows, state })
     }
 
     /// Goes back, or forward, to the last of `entries`, of which the first is an image.

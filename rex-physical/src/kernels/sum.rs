@@ -26,6 +26,7 @@ use crate::exprs::{as_columns, evaluate};
 use crate::operators::{IdRequest, Node, Operator, Shape, Sink, Starter, Wants};
 use crate::plan::{DeltaExec, Function, JoinSpec, Measure, SumSpec};
 use crate::run::Run;
+use crate::shard::is_broadcast_of_rows;
 use crate::state::csr::Order;
 use crate::state::keys::KeySpace;
 use crate::state::marks::retain_marked;
@@ -89,7 +90,10 @@ pub fn start(
         Some(request) => Arc::clone(&request.space),
         None => Arc::new(KeySpace::new(run, &types_of(&schema)[..key.len()])?),
     };
-    let mut reader = EdgeReader::new(run, exec, join, Some(starter.sources(&targets)))?;
+    // All shards' rows would thin out the ids of this shard's own.
+    let sources =
+        Some(starter.sources(&targets)).filter(|_| !is_broadcast_of_rows(&exec.inputs[0]));
+    let mut reader = EdgeReader::new(run, exec, join, sources)?;
     reader.set_target(spec.target.clone(), &targets);
     let weight = spec.weight.clone();
     let Some(edges) = EdgeList::read(run, &reader, weight, End::Target, true)? else {
@@ -103,8 +107,7 @@ pub fn start(
     if !shape.is_unique_on(&join_key) {
         return Ok(None);
     }
-    let is_join_key = |key: &Vec<usize>| join_key.iter().all(|column| key.contains(column));
-    let sources_vanish = !(shape.lasting && shape.unique.as_ref().is_some_and(is_join_key));
+    let sources_vanish = !shape.lasts_on(&join_key);
 
     let mut lanes = vec![Lane::new(source_count, target_count, false)];
     let mut add_lane = |weighted| {

@@ -23,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::candidates::Candidates;
 pub use self::scalars::Scalar;
+pub use self::scan::Scan;
 pub use self::whole::Whole;
 use crate::kernels;
 use crate::plan::{DeltaExec, Operation, Plan};
@@ -71,6 +72,16 @@ pub struct Shape {
 impl Shape {
     pub fn keyed(unique: Vec<usize>, lasting: bool) -> Self {
         Self { unique: Some(unique), lasting, ..Self::default() }
+    }
+
+    pub fn is_lasting(&self) -> bool {
+        self.lasting && self.unique.is_some()
+    }
+
+    /// Whether each value of `columns` has one row at most, and always has one once it has had one.
+    pub fn lasts_on(&self, columns: &[usize]) -> bool {
+        let has_all = |key: &Vec<usize>| columns.iter().all(|column| key.contains(column));
+        self.lasting && self.is_unique_on(columns) && self.unique.as_ref().is_some_and(has_all)
     }
 
     pub fn is_unique_on(&self, columns: &[usize]) -> bool {
@@ -165,7 +176,7 @@ impl Starter<'_> {
         };
         let operator = match &exec.operation {
             Operation::Scan { relation, view, .. } => {
-                Box::new(scan::Scan::new(&self.relations[*relation], *view, exec.schema(), ids))
+                Box::new(Scan::new(&self.relations[*relation], *view, exec.schema(), ids))
             }
             Operation::Once => stateless::once(exec),
             Operation::Project(exprs) => stateless::project(self, exec, exprs, ids)?,

@@ -57,6 +57,10 @@ pub fn intern_groups(plan: Plan) -> Result<Plan> {
     .data()
 }
 
+pub fn without_interning(plan: &Plan) -> &Plan {
+    plan.downcast_ref::<InternedAggregateExec>().map_or(plan, |exec| &exec.0)
+}
+
 /// Wraps the `AggregateExec` whose output it gives.
 #[derive(Debug)]
 pub(super) struct InternedAggregateExec(Plan);

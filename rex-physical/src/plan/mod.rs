@@ -27,6 +27,7 @@ pub use self::fixpoint_exec::{FixpointExec, LoopSpec, Member, RevealLoops};
 pub use self::handler_exec::HandlerExec;
 pub use self::input_exec::{InputSlot, LoopInputExec};
 pub use self::interned_aggregate::intern_groups;
+pub(crate) use self::interned_aggregate::without_interning;
 pub use self::operation::{AggregateCall, AggregateSpec, Function, JoinSpec};
 pub(crate) use self::operation::{
     Combine, Distance, Fused, KeepSpec, Kernel, Measure, NearestSpec, Operation, SumSpec,

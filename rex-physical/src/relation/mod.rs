@@ -80,6 +80,7 @@ pub struct Relation {
     has_views: AtomicBool,
     /// For the journal, the rows that the latest commit wrote but did not pass on.
     held: Mutex<Vec<Rows>>,
+    omits_held: AtomicBool,
     reservation: MemoryReservation,
 }
 
@@ -140,6 +141,7 @@ impl Relation {
             tracks_old: AtomicBool::new(false),
             has_views: AtomicBool::new(false),
             held: Mutex::default(),
+            omits_held: AtomicBool::new(false),
         })
     }
 
@@ -200,8 +202,8 @@ impl Relation {
         let tracks_old = self.tracks_old.load(Relaxed);
         let partition = &mut *self.partitions[index].lock();
         let size_before = partition.size();
-        let moved =
-            partition.settle(&self.codecs, self.rules.tolerance, tracks_old, run.is_journalled)?;
+        let tells_held = run.is_journalled && !self.omits_held();
+        let moved = partition.settle(&self.codecs, self.rules.tolerance, tracks_old, tells_held)?;
         for slots in moved.held.chunks(run.batch_size) {
             let rows = self.rows(index, &partition.newest, slots)?;
             self.held.lock().push(rows);

@@ -9,19 +9,30 @@ use datafusion::common::Result;
 use super::partition::{Partition, Restored};
 use super::{Change, History, Relation, Rows, Version};
 use crate::batches::{pick, row_count};
-use crate::fixpoint::journal::Written;
+use crate::fixpoint::journal::{Extent, Written};
 use crate::run::Run;
 use crate::state::Routed;
 use crate::state::codec::encode_all;
 use crate::state::persist::{Packed, Persist};
 
 impl Relation {
-    pub(crate) fn written(&self, run: &Run, is_image: bool) -> Result<Written> {
+    /// Leaves the rows that the tolerance holds back out of all entries but a closing one.
+    pub(crate) fn omit_held(&self) {
+        self.omits_held.store(true, Relaxed);
+    }
+
+    pub(crate) fn omits_held(&self) -> bool {
+        self.omits_held.load(Relaxed)
+    }
+
+    pub(crate) fn written(&self, run: &Run, extent: Extent) -> Result<Written> {
         let batch = |rows: &Rows| rows.batch.clone();
         let (mut held, mut deleted) = (std::mem::take(&mut *self.held.lock()), Vec::new());
-        let passed: Vec<_> = if is_image {
+        if extent == Extent::Closing || extent == Extent::Image && !self.omits_held() {
             held =
                 self.select(run, Version::Newest, |partition, _, slot| partition.is_held(slot))?;
+        }
+        let passed: Vec<_> = if extent == Extent::Image {
             self.snapshot(run, Version::Passed, |_| true)?.iter().map(batch).collect()
         } else {
             let changes = self.latest_changes();

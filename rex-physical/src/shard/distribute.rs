@@ -19,7 +19,15 @@ use crate::plan::{
     DeltaExec, FixpointExec, InputSlot, Kernel, LoopSpec, Operation, Plan, has_memory, member_plans,
 };
 
-/// A loop, planned for any number of shards.
+/// What the choice of exchanges depends on, besides the loop.
+#[derive(Clone, Copy)]
+pub struct Layout<'a> {
+    pub shards: usize,
+    /// Whether a plan's rows lie on the workers by a hash of these keys already.
+    pub is_partitioned_by: &'a dyn Fn(&Plan, &[Expr]) -> bool,
+}
+
+/// A loop, with its exchanges.
 pub struct ShardedLoop {
     pub exec: FixpointExec,
     /// For each member: its base, its step, and its condition if it has one.
@@ -42,11 +50,12 @@ pub struct Purpose {
 impl ShardedLoop {
     /// A relation may be partitioned by any part of its key. This takes the one with which the
     /// fewest operators need an exchange.
-    pub fn new(exec: &FixpointExec, is_journalled: bool) -> Result<Self> {
+    pub fn new(exec: &FixpointExec, layout: Layout, is_journalled: bool) -> Result<Self> {
         let (spec, saves_operators) = (exec.spec(), is_journalled && has_memory(exec.inputs()));
         let plan = |keys: Vec<Vec<usize>>| -> Result<_> {
             let (ids, exchanges) = Default::default();
-            let planner = Distributor { spec, keys: &keys, saves_operators, ids, exchanges };
+            let planner =
+                Distributor { spec, keys: &keys, layout, saves_operators, ids, exchanges };
             let (inputs, exchanges) = (planner.all(exec.inputs())?, planner.exchanges.get());
             Ok((exchanges, Self { exec: exec.clone(), inputs, keys, saves_operators }))
         };
@@ -117,6 +126,7 @@ impl Placed {
 pub(super) struct Distributor<'a> {
     spec: &'a LoopSpec,
     keys: &'a [Vec<usize>],
+    pub layout: Layout<'a>,
     pub saves_operators: bool,
     ids: Cell<usize>,
     exchanges: Cell<usize>,
@@ -265,7 +275,10 @@ impl Distributor<'_> {
                     Some(placed) => placed,
                     None => self.place(&fused.unfused(exec)?, wants)?,
                 },
-                Kernel::Sum(_) => self.place(&fused.unfused(exec)?, wants)?,
+                Kernel::Sum(spec) => match self.by_target(exec, &fused.join, spec)? {
+                    Some(placed) => placed,
+                    None => self.place(&fused.unfused(exec)?, wants)?,
+                },
             },
             Operation::Handled(spec) => self.handled(exec, spec, wants)?,
             Operation::Sharded(_) => return internal_err!("a step was distributed twice"),

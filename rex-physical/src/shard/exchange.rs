@@ -10,7 +10,7 @@ use datafusion::common::Result;
 use parking_lot::Mutex;
 use rex_core::{Delta, Rules, Sign};
 
-use super::plan::Carried;
+use super::plan::{Carried, Exchange};
 use crate::batches::{make_batch, pick, row_count, types_of};
 use crate::operators::{IdRequest, Node, Operator, Shape, Sink, Starter, Wants};
 use crate::plan::Plan;
@@ -48,8 +48,8 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn start(starter: &Starter, plan: &Plan, carries: &Carried) -> Result<Self> {
-        let (mut ids, mut merges) = (None, None);
+    pub fn start(starter: &Starter, plan: &Plan, exchange: &Exchange) -> Result<Self> {
+        let (mut ids, mut merges, carries) = (None, None, &exchange.carries);
         if let Carried::Candidates { member, is_thinned } = *carries {
             let rules = &starter.relations[member].rules;
             let space = KeySpace::new(starter.run, &pick(&types_of(&rules.schema), &rules.key))?;
@@ -59,13 +59,20 @@ impl Sender {
                 }
                 false => merges = Some(rules.clone()),
             }
+        } else if let (Carried::Replacements, Some(key)) = (carries, &exchange.unique) {
+            // The ids are not sent, but spare the joins beneath a search for each key.
+            let space = Arc::clone(&starter.relations[0].keys);
+            ids = Some(IdRequest { space, columns: key.clone() })
+                .filter(|request| request.space.has_types(&pick(&types_of(&plan.schema()), key)));
         }
         let input = starter.start(plan, ids.as_ref())?;
         let wants = match carries {
             Carried::Deltas(wants) => *wants,
-            // A new partial result takes the place of the old, so only a group's end must be told.
-            Carried::Partials(_) if !input.shape().lasting => Wants::Everything,
-            Carried::Partials(_) | Carried::Candidates { .. } => Wants::Additions,
+            // A new row takes the place of the old, so only a key's end must be told.
+            Carried::Partials(_) | Carried::Replacements if !input.shape().is_lasting() => {
+                Wants::Everything
+            }
+            _ => Wants::Additions,
         };
         Ok(Self { input, wants, merges, schema: with_tag(&plan.schema()) })
     }

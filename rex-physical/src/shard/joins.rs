@@ -7,6 +7,7 @@ use super::Route;
 use super::distribute::{Distributor, Placed, leading_columns, with_inputs};
 use super::plan::Carried;
 use super::spread::Spread;
+use super::unique::is_lookup;
 use crate::batches::pick;
 use crate::exprs::{Expr, as_column};
 use crate::handlers::JoinHandlerSpec;
@@ -70,7 +71,9 @@ impl Distributor<'_> {
             _ => Spread::Any,
         };
         let plan = with_inputs(exec, vec![left.plan, right.plan]);
-        let joined = Placed { plan, spread, unique: left.unique.filter(|_| has_left && !is_pair) };
+        let repeats_rows = is_pair && !is_lookup(&exec.inputs[1], &spec.right_keys);
+        let unique = left.unique.filter(|_| has_left && !repeats_rows);
+        let joined = Placed { plan, spread, unique };
         Ok(match output {
             Some(output) => joined
                 .through(joined.plan.clone(), &Vec::from_iter(output.iter().copied().map(Some))),

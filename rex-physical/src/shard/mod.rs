@@ -13,23 +13,26 @@
 
 mod aggregates;
 mod blueprint;
+mod by_target;
 mod combine;
 mod delivery;
 mod distribute;
 mod exchange;
 mod joins;
+mod mirror;
 mod parts;
 mod plan;
 mod route;
 mod running;
 mod schedule;
 mod spread;
+mod unique;
 
 pub use self::blueprint::Wire;
 pub(crate) use self::delivery::{Delivery, checksum};
-pub use self::distribute::{Purpose, ShardedLoop};
+pub use self::distribute::{Layout, Purpose, ShardedLoop};
 pub(crate) use self::parts::Parts;
-pub(crate) use self::plan::Sharded;
+pub(crate) use self::plan::{Sharded, is_broadcast_of_rows};
 pub(crate) use self::route::hash_rows;
 pub use self::route::{Route, is_stably_hashed, routing_functions};
 pub use self::running::{Inputs, Merged, Shard, Start};

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::combine::Combine;
 use super::exchange::{Inbox, Receiver, Sender};
+use super::mirror::Mirror;
 use super::plan::{Carried, Exchange};
 use super::{Delivery, Sharded};
 use crate::operators::{IdRequest, Operator, Starter, Whole};
@@ -46,20 +47,28 @@ impl Parts {
     ) -> Result<Box<dyn Operator>> {
         let schema = exec.schema();
         match operation {
-            Sharded::Exchange(Exchange { id, carries, unique }, _) => {
-                let sender = Sender::start(starter, &exec.inputs[0], carries)?;
+            Sharded::Exchange(exchange @ Exchange { id, carries, unique }, _) => {
+                let sender = Sender::start(starter, &exec.inputs[0], exchange)?;
+                let is_lasting = sender.input.shape().is_lasting();
                 self.senders.lock().insert(*id, sender);
                 let inbox = Arc::clone(self.inboxes.lock().entry(*id).or_default());
-                Ok(match carries {
-                    Carried::Partials(functions) => Box::new(Combine::new(
-                        starter.run,
+                if let Carried::Partials(functions) = carries {
+                    let run = starter.run;
+                    return Ok(Box::new(Combine::new(
+                        run,
                         inbox,
                         functions,
                         self.shards,
                         schema,
                         ids,
-                    )?),
-                    _ => Box::new(Receiver { inbox, schema, unique: unique.clone() }),
+                    )?));
+                }
+                let receiver = Receiver { inbox, schema, unique: unique.clone() };
+                Ok(match (carries, unique) {
+                    (Carried::Replacements, Some(key)) if is_lasting => {
+                        Box::new(Mirror::new(receiver, key.clone()))
+                    }
+                    _ => Box::new(receiver),
                 })
             }
             // The parts beneath it run in every shard, so they are started in every one.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Route;
 use crate::exprs::list;
 use crate::operators::Wants;
-use crate::plan::Function;
+use crate::plan::{DeltaExec, Function, Operation, Plan};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Sharded {
@@ -38,8 +38,17 @@ pub(crate) enum Carried {
         member: usize,
         is_thinned: bool,
     },
+    /// Rows that have a unique key. If no key can lose its row, an old row's removal goes unsaid.
+    Replacements,
     /// Each shard's part of these aggregates, which the receiver adds up.
     Partials(Vec<Function>),
+}
+
+pub(crate) fn is_broadcast_of_rows(plan: &Plan) -> bool {
+    let Some(DeltaExec { operation: Operation::Sharded(sharded), .. }) = DeltaExec::of(plan) else {
+        return false;
+    };
+    matches!(**sharded, Sharded::Exchange(Exchange { carries: Carried::Replacements, .. }, _))
 }
 
 impl Sharded {

@@ -191,7 +191,9 @@ impl ScalarUDFImpl for Routing {
                 let arrays = arrays(3).collect::<Result<Vec<_>>>()?;
                 let (marked, keys) = arrays.split_at(2 * number(2)? as usize);
                 let place = |hash: u64| {
-                    (((hash >> 32) * shards >> 32) * lanes + ((hash & 0xFFFF) * lanes >> 16)) as u32
+                    let (shard, lane) =
+                        (((hash >> 32) * shards) >> 32, ((hash & 0xFFFF) * lanes) >> 16);
+                    (shard * lanes + lane) as u32
                 };
                 let mut places: Vec<_> = hash_rows(keys, rows)?.into_iter().map(place).collect();
                 if let [marks, tags] = marked {

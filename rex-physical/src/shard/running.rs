@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::blueprint::Built;
 use super::{Delivery, Parts, Wire};
 use crate::fixpoint::State;
-use crate::fixpoint::journal::{Entry, Log};
+use crate::fixpoint::journal::{Entry, Extent, Log};
 use crate::plan::{Member, Plan, member_plans};
 use crate::run::{CancelOnDrop, Run};
 
@@ -49,6 +49,8 @@ pub struct Merged {
     pub keys: usize,
     /// The rows of its journal entry.
     pub written: usize,
+    /// Whether the journal lacks rows of the result, until it gets a closing entry.
+    pub needs_closing: bool,
 }
 
 /// Dropping it cancels what it is doing. Dropping one of its futures does not: an operator that is
@@ -110,6 +112,11 @@ impl Shard {
             if runs_steps {
                 state.start_steps(run, &members, &inputs)?;
             }
+            // A condition ends a loop only after its last stratum is committed.
+            let has_conditions = member_plans(&members, &inputs).any(|(_, plans)| plans.len() > 2);
+            if run.is_journalled && !run.saves_operators && !has_conditions {
+                state.omit_held_rows();
+            }
             let checksum = read_the_rest(run, parts, &members, &inputs)?;
             if has_bases {
                 state.merge_bases(run, &members, &inputs)?;
@@ -140,27 +147,31 @@ impl Shard {
         self.with_inputs(epoch, inputs, move |run, _, parts| parts.hold(run, id)).await
     }
 
-    /// Runs the last part of `stratum`, and commits. For stratum 0, the bases have been merged.
+    /// Runs the last part of `stratum`, and commits. For stratum 0, the bases have been merged, and
+    /// for a closing entry, the stratum.
     pub async fn merge(
         &self,
         epoch: u64,
         stratum: u64,
-        is_image: bool,
+        extent: Extent,
         inputs: Inputs,
     ) -> Result<(Merged, Option<Entry>)> {
         self.locked(move |run, running| {
             let mut changed = vec![0; running.members];
-            let (keys, entry) = running.attempt(epoch, |state, parts| {
+            let (keys, needs_closing, entry) = running.attempt(epoch, |state, parts| {
                 inputs.into_iter().try_for_each(|(id, batches)| parts.receive(id, batches))?;
-                if stratum > 0 {
+                if stratum > 0 && extent != Extent::Closing {
                     state.advance(run, stratum, &mut changed)?;
                 }
-                let entry = run.is_journalled.then(|| state.entry(run, stratum, is_image, true));
-                Ok((state.keys(), entry.transpose()?))
+                let entry = run.is_journalled.then(|| state.entry(run, stratum, extent, true));
+                Ok((state.keys(), state.omits_held_rows(), entry.transpose()?))
             })?;
             let busy = std::mem::take(&mut running.busy);
             let written = entry.as_ref().map_or(0, Entry::row_count);
-            Ok((Merged { changed, work: run.take_work(), busy, keys, written }, entry))
+            Ok((
+                Merged { changed, work: run.take_work(), busy, keys, written, needs_closing },
+                entry,
+            ))
         })
         .await
     }

@@ -108,7 +108,11 @@ pub struct Packed(Vec<serde_bytes::ByteBuf>);
 impl Packed {
     pub fn new(batches: &[RecordBatch]) -> Result<Self> {
         let stream = |batches: &[RecordBatch]| {
-            let mut writer = StreamWriter::try_new(Vec::new(), batches[0].schema_ref())?;
+            let width: usize = (batches[0].schema_ref().fields().iter())
+                .filter_map(|field| field.data_type().primitive_width())
+                .sum();
+            let room = batches.iter().map(|batch| batch.num_rows() * (width + 1) + 512).sum();
+            let mut writer = StreamWriter::try_new(Vec::with_capacity(room), &batches[0].schema())?;
             batches
                 .iter()
                 .try_for_each(|batch| -> Result<_> { Ok(writer.write(&compact(batch)?)?) })?;
