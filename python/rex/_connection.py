@@ -130,7 +130,14 @@ class Connection:
         self._runner = runner
         self._limits_memory = limits_memory
 
-    def register(self, name: str, table: TableLike, *, columns: Sequence[str] = ()) -> None:
+    def register(
+        self,
+        name: str,
+        table: TableLike,
+        *,
+        columns: Sequence[str] = (),
+        options: Mapping[str, str | int | bool] | None = None,
+    ) -> None:
         """Makes `table` the table `name`, in place of any other of that name.
 
         Args:
@@ -139,8 +146,12 @@ class Connection:
                 to its end now. Memory is shared where Arrow allows, so do not change it in place
                 afterwards. Categoricals become their values.
             columns: New names for its leading columns.
+            options: How to read a file, in the place of guesses, as in `{"header": False}`.
+                A guess that could be wrong is a warning on the `rex` logger.
         """
         _check_text(name, "a table's name")
+        if options and not (isinstance(options, Mapping) and isinstance(table, str | os.PathLike)):
+            raise UsageError("options is a dict, and only for a file, as in {'header': False}")
         if isinstance(columns, str) or not all(isinstance(column, str) for column in columns):
             raise UsageError("columns is a list of names, as in ['src', 'dst']")
         if not isinstance(table, str | os.PathLike):
@@ -148,7 +159,8 @@ class Connection:
             session.register_table(name, compacted(rows) if self._limits_memory else rows)
             return
         path = os.path.expanduser(os.fsdecode(table))
-        task = self._session.register_path(name, path, list(columns))
+        pairs = [(str(key), str(value)) for key, value in (options or {}).items()]
+        task = self._session.register_path(name, path, list(columns), pairs)
         try:
             list(self._runner.items(task))
         except Error as error:

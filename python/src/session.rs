@@ -8,7 +8,6 @@ use datafusion::arrow::array::{ArrayData, RecordBatch, make_array};
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{ScalarValue, TableReference};
 use datafusion::datasource::MemTable;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
@@ -49,11 +48,8 @@ impl Session {
             if let Some(threads) = threads {
                 config = config.with_target_partitions(threads);
             }
-            let mut environment = RuntimeEnvBuilder::new();
-            if let Some(bytes) = memory_limit {
-                environment = environment.with_memory_limit(bytes, 1.0);
-            }
-            let context = SessionContext::new_with_config_rt(config, environment.build_arc()?);
+            let runtime = rex_sql::Session::runtime(memory_limit)?;
+            let context = SessionContext::new_with_config_rt(config, runtime);
             Ok(Self(rex_sql::Session::from_context(context)))
         })
     }
@@ -72,11 +68,20 @@ impl Session {
         Task::spawn(|_| async move { cluster.attach(&session, keeps_threads).await })
     }
 
-    fn register_path(&self, name: String, path: String, columns: Vec<String>) -> PyResult<Task> {
+    fn register_path(
+        &self,
+        name: String,
+        path: String,
+        columns: Vec<String>,
+        options: Vec<(String, String)>,
+    ) -> PyResult<Task> {
         let session = self.0.clone();
-        Task::spawn(|_| async move {
+        Task::spawn(|reporter| async move {
             let columns: Vec<_> = columns.iter().map(String::as_str).collect();
-            session.register(&name, &path, &columns).await
+            let options: Vec<_> = options.iter().map(|(key, value)| (&**key, &**value)).collect();
+            let notes = session.register_with(&name, &path, &columns, &options).await?;
+            notes.iter().for_each(|note| reporter.observer().notice(note));
+            Ok(())
         })
     }
 

@@ -58,6 +58,10 @@ pub struct EngineOptions {
     #[arg(short, long = "table", value_name = "NAME=PATH", value_parser = table)]
     pub tables: Vec<Table>,
 
+    /// How to read a table's files, in the place of a guess; SHOW CREATE TABLE NAME gives those
+    #[arg(long = "read", value_name = "NAME.OPTION=VALUE", value_parser = assignment)]
+    pub readings: Vec<(String, String)>,
+
     /// A setting, as with SET; for example rex.mode=no_delta
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = assignment)]
     pub settings: Vec<(String, String)>,
@@ -86,7 +90,7 @@ pub struct Resources {
     #[arg(long, value_name = "N")]
     pub threads: Option<NonZeroU16>,
 
-    /// The most memory that queries may hold, such as 512M or 2G
+    /// The most memory that queries may hold, such as 512M or 2G [default: most of the machine's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
 }
@@ -104,7 +108,7 @@ pub struct Options {
     #[arg(long, value_enum, default_value_t = Format::Table)]
     pub format: Format,
 
-    /// Write the last result to a .parquet, .csv, .tsv, .json or .arrow file, all or nothing
+    /// Write the last result to a .parquet, .csv, .tsv, .json or .arrow file or URL, all or nothing
     #[arg(short = 'o', value_name = "PATH", value_parser = Destination::parse)]
     pub output: Option<Destination>,
 

@@ -33,6 +33,8 @@ impl Checkpointing {
         options.extend(
             args.params.iter().map(|(name, value)| format!("-p {name}={value}")).chain(tables),
         );
+        let readings = args.engine.readings.iter();
+        options.extend(readings.map(|(key, value)| format!("--read {key}={value}")));
         // Among those of one name, the order matters.
         options.sort_by(|a, b| a.split('=').next().cmp(&b.split('=').next()));
         Some(Self { location: args.checkpoint.clone()?, options })

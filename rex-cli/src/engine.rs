@@ -2,14 +2,13 @@
 
 use std::num::NonZeroUsize;
 
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use rex_flight::{Cluster, Security};
 use rex_sql::Session;
 
 use crate::Extras;
 use crate::args::{EngineOptions, Resources};
-use crate::failure::Failure;
+use crate::failure::{Failure, note};
 use crate::network::{cluster_token, read};
 
 pub fn cores() -> usize {
@@ -23,11 +22,8 @@ impl Resources {
 
     pub fn session(&self, config: SessionConfig, extras: &Extras) -> Result<Session, Failure> {
         let config = config.with_information_schema(true).with_target_partitions(self.threads());
-        let mut environment = RuntimeEnvBuilder::new();
-        if let Some(bytes) = self.memory_limit {
-            environment = environment.with_memory_limit(bytes, 1.0);
-        }
-        let context = SessionContext::new_with_config_rt(config, environment.build_arc()?);
+        let context =
+            SessionContext::new_with_config_rt(config, Session::runtime(self.memory_limit)?);
         let session = Session::from_context(context);
         extras.handlers.iter().try_for_each(|handler| session.register_handler(handler.clone()))?;
         Ok(session)
@@ -47,6 +43,12 @@ impl EngineOptions {
 
     /// Gives the session its tables and workers.
     pub async fn equip(&self, session: &Session) -> Result<(), Failure> {
+        let has_table = |key| self.tables.iter().any(|table| option_of(&table.name, key).is_some());
+        if let Some((key, _)) = self.readings.iter().find(|(key, _)| !has_table(key)) {
+            return Err(Failure::Usage(format!(
+                "--read {key} names no table of -t; write NAME.OPTION=VALUE, as in edges.header=false"
+            )));
+        }
         if !self.workers.is_empty() {
             let token = cluster_token(self.cluster_token_file.as_deref())?;
             let security =
@@ -65,8 +67,23 @@ impl EngineOptions {
                 )));
             }
             let columns: Vec<_> = table.columns.iter().map(String::as_str).collect();
-            session.register(&table.name, &table.path, &columns).await?;
+            let options = self
+                .readings
+                .iter()
+                .filter_map(|(key, value)| Some((option_of(&table.name, key)?, value.as_str())));
+            let options: Vec<_> = options.collect();
+            let notes = session.register_with(&table.name, &table.path, &columns, &options).await;
+            let help = format!("\n  help: write --read {}.OPTION=VALUE", table.name);
+            let notes = notes.map_err(|error| match error.to_string() {
+                text if text.contains("give the option") => Failure::Statement(text + &help),
+                text => Failure::Statement(text),
+            })?;
+            notes.iter().for_each(|text| note(&format!("Note: {text}")));
         }
         Ok(())
     }
+}
+
+fn option_of<'a>(table: &str, key: &'a str) -> Option<&'a str> {
+    key.strip_prefix(table)?.strip_prefix('.')
 }

@@ -107,7 +107,9 @@ impl Runner {
             self.progress.clear();
             written = outcome.map_err(|failure| within(script, failure))?.or(written);
         }
-        destination.zip(written).map_or(Ok(()), |(destination, file)| destination.commit(file))?;
+        if let Some((destination, file)) = destination.zip(written) {
+            self.until_interrupted(destination.commit(file))?;
+        }
         checkpoints.map_or(Ok(()), |done| self.until_interrupted(async { Ok(done.clear().await?) }))
     }
 

@@ -22,6 +22,7 @@ mod fixpoint;
 pub mod functions;
 pub mod handlers;
 mod kernels;
+pub mod memory;
 mod operators;
 pub mod plan;
 mod relation;

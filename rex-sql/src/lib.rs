@@ -33,3 +33,5 @@ pub use error::Error;
 pub use rex_core::{Iteration, Observer, handlers};
 pub use session::Session;
 pub use syntax::Statement;
+#[doc(hidden)]
+pub use tables::UNTIDY_TEXT;

@@ -7,8 +7,9 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 use datafusion::common::config::ExtensionOptions;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::{
-    self, AggregateUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, SetVariable,
+    self, AggregateUDF, DdlStatement, LogicalPlan, LogicalPlanBuilder, ScalarUDF, SetVariable,
 };
 use datafusion::object_store::ObjectStore;
 use datafusion::object_store::path::Path;
@@ -56,6 +57,7 @@ impl Session {
             let mut state = SessionStateBuilder::new_from_existing(state)
                 .with_session_id(id)
                 .with_query_planner(Arc::new(LoopPlanner::new(inner)))
+                .with_physical_optimizer_rule(Arc::new(tables::KeepNans))
                 .with_physical_optimizer_rule(Arc::new(RevealLoops))
                 .build();
             let options = state.config_mut().options_mut();
@@ -88,10 +90,22 @@ impl Session {
 
     /// Makes a file, folder, glob or object-store URL the table `name`. `columns` rename its leading columns.
     pub async fn register(&self, name: &str, path: &str, columns: &[&str]) -> Result<(), Error> {
-        let table = tables::open(&self.context.state(), path, columns).await?;
+        self.register_with(name, path, columns, &[]).await.map(drop)
+    }
+
+    /// As [`Self::register`], with `options` such as `("delimiter", ";")` in the place of guesses.
+    /// It gives a note on each guess that could be wrong.
+    pub async fn register_with(
+        &self,
+        name: &str,
+        path: &str,
+        columns: &[&str],
+        options: &[(&str, &str)],
+    ) -> Result<Vec<String>, Error> {
+        let (table, notes) = tables::open(&self.context.state(), path, columns, options).await?;
         self.context.deregister_table(TableReference::bare(name))?;
         self.context.register_table(TableReference::bare(name), table)?;
-        Ok(())
+        Ok(notes)
     }
 
     /// Lets queries call `handler`. It takes the place of any function of the same name.
@@ -154,6 +168,14 @@ impl Session {
                 LogicalPlanBuilder::empty(false).build()?,
             ));
         }
+        let locations = match &plan {
+            LogicalPlan::Copy(copy) => std::slice::from_ref(&copy.output_url),
+            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => &table.locations[..],
+            _ => &[],
+        };
+        for location in locations {
+            tables::register_store(&self.context.state(), location)?;
+        }
         Ok(changes::execute(&self.context, rex_reset_as_set(plan)).await?)
     }
 
@@ -175,6 +197,13 @@ impl Session {
         let state = self.context.state();
         let typed = state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?;
         Ok(Arc::clone(typed.schema().inner()))
+    }
+
+    /// With no `limit`, queries may grow until the process has most of the machine's memory.
+    pub fn runtime(limit: Option<usize>) -> Result<Arc<RuntimeEnv>, Error> {
+        Ok(RuntimeEnvBuilder::new()
+            .with_memory_pool(rex_physical::memory::pool(limit))
+            .build_arc()?)
     }
 
     /// The local files that [`Self::register`] reads for `path`.

@@ -1,13 +1,21 @@
 //! `-o`: a result is written beside its destination, and renamed to it only when all has gone well.
+//! For an object store it waits in the temporary folder, and is uploaded then.
 
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
 use datafusion::arrow::ipc::writer::FileWriter;
+use datafusion::common::DataFusionError;
+use datafusion::object_store::ObjectStoreExt;
+use rex_sql::Session;
 use tempfile::NamedTempFile;
 
 use super::{Rows, parquet, text};
 use crate::failure::Failure;
+
+const PART_BYTES: u64 = 16 << 20;
+/// S3 takes 10,000.
+const MAX_PARTS: u64 = 9_000;
 
 #[derive(Clone, Copy)]
 enum Kind {
@@ -43,7 +51,18 @@ impl Destination {
         error.into().within(&format!("cannot write {}", self.path.display()))
     }
 
+    fn url(&self) -> Option<&str> {
+        self.path.to_str().filter(|path| path.contains("://"))
+    }
+
     pub fn create(&self) -> Result<NamedTempFile, Failure> {
+        if let Some(url) = self.url() {
+            if url.starts_with("file:") {
+                return Err(Failure::Usage("write a local file's path without file://".to_owned()));
+            }
+            Session::object_store(url).map_err(|error| self.failed(error))?;
+            return NamedTempFile::with_prefix(".rex-").map_err(|error| self.failed(error));
+        }
         let folder = self.path.parent().filter(|folder| !folder.as_os_str().is_empty());
         // Created as any file is, rather than readable by its owner alone.
         let file = tempfile::Builder::new()
@@ -60,9 +79,17 @@ impl Destination {
 
     pub async fn write(&self, mut rows: Rows, file: &NamedTempFile) -> Result<(), Failure> {
         let (schema, mut out) = (rows.schema(), BufWriter::new(file.as_file()));
+        let named = |failure| match failure {
+            Failure::Statement(text) if text.contains("(os error") => {
+                self.failed(Failure::Statement(text))
+            }
+            other => other,
+        };
         match self.kind {
-            Kind::Delimited(delimiter) => text::write_csv(rows, delimiter, &mut out).await?,
-            Kind::Json => text::write_json(rows, &mut out).await?,
+            Kind::Delimited(delimiter) => {
+                text::write_csv(rows, delimiter, &mut out).await.map_err(named)?
+            }
+            Kind::Json => text::write_json(rows, &mut out).await.map_err(named)?,
             Kind::Parquet => parquet::write(rows, &mut out, |error| self.failed(error)).await?,
             Kind::Arrow => {
                 let mut writer = FileWriter::try_new(&mut out, &schema)?;
@@ -75,7 +102,33 @@ impl Destination {
         out.flush().and_then(|()| file.as_file().sync_data()).map_err(|error| self.failed(error))
     }
 
-    pub fn commit(&self, file: NamedTempFile) -> Result<(), Failure> {
-        file.persist(&self.path).map(drop).map_err(|error| self.failed(error.error))
+    pub async fn commit(&self, file: NamedTempFile) -> Result<(), Failure> {
+        match self.url() {
+            Some(url) => upload(file, url).await.map_err(|error| self.failed(error)),
+            None => file.persist(&self.path).map(drop).map_err(|error| self.failed(error.error)),
+        }
     }
+}
+
+/// A store shows an upload only once it is whole.
+async fn upload(file: NamedTempFile, url: &str) -> Result<(), Failure> {
+    let ((store, path), mut file) = (Session::object_store(url)?, file.reopen()?);
+    let part_bytes = PART_BYTES.max(file.metadata()?.len().div_ceil(MAX_PARTS));
+    let mut upload = store.put_multipart(&path).await.map_err(DataFusionError::from)?;
+    let sent = async {
+        loop {
+            let mut part = Vec::new();
+            let is_last =
+                ((&mut file).take(part_bytes).read_to_end(&mut part)? as u64) < part_bytes;
+            upload.put_part(part.into()).await?;
+            if is_last {
+                return Ok::<_, DataFusionError>(upload.complete().await.map(drop)?);
+            }
+        }
+    };
+    let outcome = sent.await;
+    if outcome.is_err() {
+        let _ = upload.abort().await;
+    }
+    Ok(outcome?)
 }

@@ -80,6 +80,11 @@ pub fn write_plan(plan: Plan) -> Result<Vec<u8>> {
         {
             return plan_err!("a CSV file's own line terminator cannot be sent");
         }
+        if scan.file_source.file_type() == rex_sql::UNTIDY_TEXT {
+            return plan_err!(
+                "workers read a text file themselves only if it is plain CSV in UTF-8"
+            );
+        }
         let compression = scan.file_compression_type;
         Ok(match compression.is_compressed() {
             true => Transformed::yes(Exec::above(

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit};
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::EmitTo;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
@@ -107,7 +107,7 @@ impl ExecutionPlan for InternedAggregateExec {
         task: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         // Only DataFusion's own can spill.
-        let is_unlimited = matches!(task.memory_pool().memory_limit(), MemoryLimit::Infinite);
+        let is_unlimited = crate::memory::limit(&**task.memory_pool()).is_none();
         let Some(exec) = self.0.downcast_ref::<AggregateExec>().filter(|_| is_unlimited) else {
             return self.0.execute(partition, task);
         };

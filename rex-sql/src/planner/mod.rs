@@ -11,6 +11,7 @@ mod planned_table;
 mod prepare;
 mod sharing;
 mod step;
+mod writes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -59,7 +60,7 @@ impl QueryPlanner for LoopPlanner {
     ) -> Result<Plan> {
         let cluster = cluster::of(session.config());
         if cluster.is_none() && own_nodes(plan)?.is_empty() {
-            return self.inner.create_physical_plan(plan, session).await;
+            return writes::all_or_nothing(self.inner.create_physical_plan(plan, session).await?);
         }
         let Some(state) = session.as_any().downcast_ref::<SessionState>() else {
             return plan_err!("a fixpoint or handler can be planned only in a SessionContext");
@@ -78,6 +79,7 @@ impl QueryPlanner for LoopPlanner {
             }
             None => self.inner.create_physical_plan(&tables, session).await?,
         };
+        let planned = writes::all_or_nothing(planned)?;
         match plan {
             LogicalPlan::Analyze(_) => {
                 let loops = planning.loops.into_inner().into_iter().map(|(_, exec)| exec);

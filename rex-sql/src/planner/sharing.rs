@@ -10,11 +10,12 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::{LogicalPlan, TableScan};
+use rex_physical::memory;
 use rex_physical::plan::SharedScan;
 
 use super::{Planning, planned_table};
+use crate::tables::Partitioned;
 
 #[derive(Default)]
 pub struct SharedScans(Vec<(TableScan, SharedScan)>);
@@ -27,8 +28,7 @@ impl SharedScans {
         parts: Vec<&LogicalPlan>,
     ) -> Result<Self> {
         let mut shared = Self::default();
-        let limit = planning.state.runtime_env().memory_pool.memory_limit();
-        if !matches!(limit, MemoryLimit::Infinite) {
+        if memory::limit(&*planning.state.runtime_env().memory_pool).is_some() {
             return Ok(shared);
         }
         let mut leaders = Vec::new();
@@ -78,7 +78,8 @@ fn whole_scans<'a>(plan: &'a LogicalPlan, scans: &mut Vec<&'a TableScan>) {
 /// If `node` scans all rows of the same files as `leader`: where its columns are among the leader's.
 fn within(node: &LogicalPlan, leader: &TableScan) -> Option<Vec<usize>> {
     let LogicalPlan::TableScan(scan) = node else { return None };
-    let table = source_as_provider(&scan.source).ok().filter(|table| table.is::<ListingTable>())?;
+    let table = source_as_provider(&scan.source).ok();
+    let table = table.filter(|table| table.is::<ListingTable>() || table.is::<Partitioned>())?;
     let is_same = Arc::ptr_eq(&table, &source_as_provider(&leader.source).ok()?);
     if !is_same || !scan.filters.is_empty() || scan.fetch.is_some() {
         return None;

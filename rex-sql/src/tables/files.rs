@@ -1,61 +1,76 @@
 //! The files that a path names.
 
 use std::fmt;
-use std::fs::File;
-use std::io::{Cursor, Read};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
-use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::SessionState;
+use object_store::local::LocalFileSystem;
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use url::Url;
 
-use super::stores::{Object, is_url};
+use super::stores::{self, is_url};
 
-pub enum TableFile {
-    Local(PathBuf),
-    Remote(Object),
+pub const WILDCARDS: [char; 3] = ['*', '?', '['];
+
+#[derive(Clone)]
+pub struct TableFile {
+    pub store: Arc<dyn ObjectStore>,
+    pub meta: ObjectMeta,
+    pub url: Url,
+    /// As the user would write it.
+    pub name: String,
+    /// Those that lead to it from the table's own folder, or from where a glob's pattern begins.
+    pub folders: Vec<String>,
 }
 
 impl TableFile {
-    /// There is at least one.
+    /// There is at least one. Empty files count only if there are no others.
     pub async fn all(state: &SessionState, path: &str) -> Result<Vec<Self>> {
-        Ok(match is_url(path) {
-            true => Object::list(state, path).await?.into_iter().map(Self::Remote).collect(),
-            false => list(path)?.into_iter().map(Self::Local).collect(),
-        })
-    }
-
-    pub fn url(&self) -> Result<ListingTableUrl> {
-        match self {
-            Self::Local(path) => url(path),
-            Self::Remote(object) => ListingTableUrl::try_new(object.url.clone(), None),
-        }
-    }
-
-    /// Up to `count` of its first bytes, once they are decompressed.
-    pub async fn start(&self, count: u64, compression: FileCompressionType) -> Result<Vec<u8>> {
-        let reader: Box<dyn Read + Send> = match self {
-            Self::Local(path) => Box::new(File::open(path)?),
-            Self::Remote(object) => {
-                // No codec needs more than this beyond the size of its output.
-                let slack = if compression.is_compressed() { 1 << 20 } else { 0 };
-                Box::new(Cursor::new(object.start(count + slack).await?))
+        let mut files = Vec::new();
+        if is_url(path) {
+            files = stores::list(state, path).await?;
+        } else {
+            for file in list(path)? {
+                files.push(Self::local(&file, Path::new(path)).await?);
             }
-        };
-        let mut bytes = Vec::new();
-        compression.convert_read(reader)?.take(count).read_to_end(&mut bytes)?;
-        Ok(bytes)
+        }
+        if files.iter().any(|file| file.meta.size > 0) {
+            files.retain(|file| file.meta.size > 0);
+        }
+        Ok(files)
+    }
+
+    async fn local(path: &Path, table: &Path) -> Result<Self> {
+        let (store, whole) = (Arc::new(LocalFileSystem::new()), path.canonicalize()?);
+        let url = Url::from_file_path(&whole)
+            .map_err(|()| plan_datafusion_err!("its path has no URL"))?;
+        let meta = store.head(&object_store::path::Path::from_absolute_path(whole)?).await?;
+        let is_named = |part: &Component| matches!(part, Component::Normal(_));
+        let mut fixed = table.components().filter(is_named);
+        let folders = path.parent().into_iter().flat_map(Path::components).filter(is_named);
+        let folders = folders
+            .skip_while(|folder| fixed.next() == Some(*folder))
+            .map(|folder| folder.as_os_str().to_string_lossy().into_owned());
+        Ok(Self { store, meta, url, name: path.display().to_string(), folders: folders.collect() })
+    }
+
+    /// As a URL, a name with `[` or `*` in it is not taken for a pattern.
+    pub fn table_url(&self) -> Result<ListingTableUrl> {
+        ListingTableUrl::try_new(self.url.clone(), None)
+    }
+
+    /// Whether its own name has `extension`, at its end or before that of a compression.
+    pub fn is_named(&self, extension: &str) -> bool {
+        self.name.rsplit(['/', '\\']).next().unwrap_or_default().to_lowercase().contains(extension)
     }
 }
 
 impl fmt::Display for TableFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Local(path) => path.display().fmt(f),
-            Self::Remote(object) => object.url.fmt(f),
-        }
+        f.write_str(&self.name)
     }
 }
 
@@ -64,7 +79,7 @@ pub fn list(path: &str) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     if Path::new(path).exists() {
         add(Path::new(path), &mut files)?;
-    } else if path.contains(['*', '?', '[']) {
+    } else if path.contains(WILDCARDS) {
         for found in glob::glob(path).map_err(|error| plan_datafusion_err!("{error}"))? {
             let found = found.map_err(std::io::Error::from)?;
             if !is_bookkeeping(&found) {
@@ -80,9 +95,12 @@ pub fn list(path: &str) -> Result<Vec<PathBuf>> {
     if files.is_empty() { plan_err!("it matches no files") } else { Ok(files) }
 }
 
-/// Such as the `_SUCCESS` and `.crc` files that Spark leaves beside its data.
+/// Such as the `_SUCCESS` and `.crc` files that Spark leaves beside its data, and the `name#1` that
+/// `COPY` has until it succeeds.
 pub fn is_bookkeeping(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(['.', '_']))
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_draft = name.rsplit_once('#').is_some_and(|(_, number)| number.parse::<u32>().is_ok());
+    name.starts_with(['.', '_']) || is_draft && !path.is_dir()
 }
 
 fn add(path: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
@@ -102,10 +120,4 @@ fn add(path: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
         );
     }
     Ok(())
-}
-
-/// As a URL, a name with `[` or `*` in it is not taken for a pattern.
-fn url(path: &Path) -> Result<ListingTableUrl> {
-    let url = Url::from_file_path(path.canonicalize()?);
-    ListingTableUrl::try_new(url.map_err(|()| plan_datafusion_err!("its path has no URL"))?, None)
 }

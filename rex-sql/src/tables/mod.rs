@@ -1,158 +1,198 @@
-//! Files as tables. A file's format is found from its contents, and DataFusion does the reading.
+//! Files as tables. A file's format is found from its contents.
 
-mod delimited;
+mod bytes;
+mod drafts;
 mod files;
+mod hive;
 mod json;
+mod nan_pruning;
+mod options;
 mod parquet;
+mod start;
 mod stores;
+mod text;
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Column, DataFusionError, Result, plan_datafusion_err, plan_err};
 use datafusion::datasource::empty::EmptyTable;
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::file_format::arrow::ArrowFormat;
-use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::datasource::file_format::json::JsonFormat;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig};
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast};
+use futures::{StreamExt, TryStreamExt, stream};
 
+pub use self::drafts::Drafts;
 use self::files::TableFile;
 pub use self::files::list;
-pub use self::stores::{is_url, object_store};
+pub use self::hive::Partitioned;
+pub use self::nan_pruning::KeepNans;
+use self::options::{FORMATS, Format, Options, word_for};
+use self::start::Start;
+pub use self::stores::{is_url, object_store, register_store};
+use self::text::Surveyed;
 use crate::Error;
 
-/// How much of a text file decides its delimiter, header and types.
-const SAMPLE_BYTES: u64 = 1 << 20;
+/// What `EXPLAIN` calls the text files that REX reads by itself.
+pub const UNTIDY_TEXT: &str = "untidy text";
 
-type Detected = (Arc<dyn FileFormat>, Columns);
+const FILES_AT_ONCE: usize = 16;
+const MAX_NOTES: usize = 8;
 
-enum Columns {
-    Known(SchemaRef),
-    /// The file is only a header, which tells no types.
-    Named(SchemaRef),
-    /// DataFusion infers them, and these come first.
-    Inferred(Vec<String>),
+/// How a table's files are read.
+struct Reading {
+    /// Nothing, if they have only a header.
+    format: Option<Arc<dyn FileFormat>>,
+    schema: SchemaRef,
+    /// As the options that would make them.
+    guesses: Vec<String>,
+    /// The columns whose types may be given.
+    typed: Vec<String>,
 }
 
-impl Columns {
-    fn names(&self) -> Option<Vec<&String>> {
-        let (Self::Known(schema) | Self::Named(schema)) = self else { return None };
-        Some(schema.fields().iter().map(|field| field.name()).collect())
-    }
+enum Examined {
+    Text(Box<Surveyed>),
+    Other(Format, Arc<dyn FileFormat>, Schema),
 }
 
+/// Also gives a note on each guess that could be wrong.
 pub async fn open(
     state: &SessionState,
     path: &str,
     columns: &[&str],
-) -> Result<Arc<dyn TableProvider>> {
+    options: &[(&str, &str)],
+) -> Result<(Arc<dyn TableProvider>, Vec<String>)> {
+    let mut notes = Vec::new();
     let table = async {
-        let paths = TableFile::all(state, path).await?;
-        let (mut format, mut schema) = detect(state, &paths[0], columns).await?;
-        // Text columns are read by position, so a file laid out otherwise would be misread.
-        for other in &paths[if schema.names().is_some() { 1 } else { paths.len() }..] {
-            let theirs = detect(state, other, columns).await?;
-            if theirs.1.names() != schema.names() {
-                return plan_err!("{} and {other} have different columns", paths[0]);
-            }
-            if matches!(schema, Columns::Named(_)) {
-                (format, schema) = theirs;
-            }
-        }
-        let urls = paths.iter().map(TableFile::url).collect::<Result<Vec<_>>>()?;
-        let options = ListingOptions::new(format).with_file_extension("");
-        let schema = match schema {
-            Columns::Known(schema) => schema,
-            // The type NULL fits whatever a query does with the columns.
-            Columns::Named(schema) => {
-                let untyped = schema.fields().iter();
-                let untyped = untyped.map(|field| Field::new(field.name(), DataType::Null, true));
-                let schema = Arc::new(Schema::new(untyped.collect::<Vec<_>>()));
-                return presented(Arc::new(EmptyTable::new(schema)), columns);
-            }
-            Columns::Inferred(first) => {
-                let mut schemas = Vec::new();
-                for url in &urls {
-                    schemas.push(Arc::unwrap_or_clone(options.infer_schema(state, url).await?));
-                }
-                Arc::new(json::ordered(Schema::try_merge(schemas)?, &first))
-            }
-        };
-        let config = ListingTableConfig::new_with_multi_paths(urls)
-            .with_listing_options(options)
-            .with_schema(schema);
-        presented(Arc::new(ListingTable::try_new(config)?), columns)
+        let options = Options::new(columns, options)?;
+        let files = TableFile::all(state, path).await?;
+        let reading = read(state, path, &files, &options, &mut notes).await?;
+        presented(provider(state, &files, reading, &options).await?, columns)
     };
-    table.await.map_err(|error: DataFusionError| {
-        plan_datafusion_err!("cannot read {path}: {}", Error::from(error))
-    })
+    let table = table.await.map_err(|error| within(&format!("cannot read {path}"), error))?;
+    if notes.len() > MAX_NOTES {
+        let rest = notes.split_off(MAX_NOTES - 1).len();
+        notes.push(format!("{path}: {rest} more notes are left out"));
+    }
+    Ok((table, notes))
 }
 
-async fn detect(state: &SessionState, file: &TableFile, columns: &[&str]) -> Result<Detected> {
-    let magic = file.start(10, FileCompressionType::UNCOMPRESSED).await?;
-    let compression = match magic.as_slice() {
-        [b'P', b'A', b'R', b'1', ..] => {
+fn within(place: &str, error: DataFusionError) -> DataFusionError {
+    plan_datafusion_err!("{place}: {}", Error::from(error))
+}
+
+async fn read(
+    state: &SessionState,
+    path: &str,
+    files: &[TableFile],
+    options: &Options,
+    notes: &mut Vec<String>,
+) -> Result<Reading> {
+    let threads = state.config().target_partitions().div_ceil(files.len());
+    let examined = files.iter().map(async |file| {
+        let named = |error| if file.name == path { error } else { within(&file.name, error) };
+        examine(state, file, options, threads).await.map_err(named)
+    });
+    let examined = stream::iter(examined.collect::<Vec<_>>()).buffered(FILES_AT_ONCE);
+    let (mut texts, mut others) = (Vec::new(), Vec::new());
+    for (at, examined) in examined.try_collect::<Vec<_>>().await?.into_iter().enumerate() {
+        match examined {
+            Examined::Text(text) => texts.push(*text),
+            Examined::Other(kind, format, schema) => others.push((kind, format, schema)),
+        }
+        let is_mixed = others.first().zip(others.last()).is_some_and(|(first, last)| {
+            let is_same =
+                first.0 == last.0 && first.1.compression_type() == last.1.compression_type();
+            !texts.is_empty() || !is_same
+        });
+        if is_mixed {
+            return plan_err!("{} and {} have different formats", files[0], files[at]);
+        }
+    }
+    let Some((kind, format, _)) = others.first().cloned() else {
+        return text::table(texts, options, notes);
+    };
+    if let Some(key) = &options.for_text {
+        return plan_err!("the option {key} is only for delimited text");
+    }
+    let schema = Arc::new(Schema::try_merge(others.into_iter().map(|(.., schema)| schema))?);
+    let guesses = Vec::from_iter(word_for(FORMATS, &kind).map(|word| format!("format={word}")));
+    Ok(Reading { format: Some(format), schema, guesses, typed: Vec::new() })
+}
+
+async fn examine(
+    state: &SessionState,
+    file: &TableFile,
+    options: &Options,
+    threads: usize,
+) -> Result<Examined> {
+    let (start, mut first_columns) = (Start::of(file, options).await?, Vec::new());
+    let format: Arc<dyn FileFormat> = match start.format {
+        Format::Parquet => {
             let options = state.default_table_options().parquet;
-            return Ok((
-                Arc::new(parquet::Parquet(ParquetFormat::new().with_options(options))),
-                Columns::Inferred(Vec::new()),
-            ));
+            Arc::new(parquet::Parquet(ParquetFormat::new().with_options(options)))
         }
-        [b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xFF, 0xFF, 0xFF, 0xFF, ..] => {
-            return Ok((Arc::new(ArrowFormat), Columns::Inferred(Vec::new())));
+        Format::Arrow => Arc::new(ArrowFormat),
+        Format::Json if start.encoding.is_some() || start.has_byte_order_mark() => {
+            return plan_err!("JSON must be UTF-8, without a byte-order mark; save it so");
         }
-        [0x1F, 0x8B, ..] => FileCompressionType::GZIP,
-        [0x28, 0xB5, 0x2F, 0xFD, ..] => FileCompressionType::ZSTD,
-        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => FileCompressionType::BZIP2,
-        [0xFD, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
-        _ => FileCompressionType::UNCOMPRESSED,
+        Format::Json => {
+            first_columns = json::keys(&start.text(encoding_rs::UTF_8));
+            // A key that only later rows have would vanish silently, so all rows decide the schema.
+            let format = JsonFormat::default().with_file_compression_type(start.compression);
+            Arc::new(format.with_schema_infer_max_rec(usize::MAX))
+        }
+        Format::Delimited | Format::MatrixMarket | Format::Dimacs => {
+            return Ok(Examined::Text(Box::new(
+                Surveyed::new(file, start, options, threads).await?,
+            )));
+        }
     };
-    let mut sample = file.start(SAMPLE_BYTES, compression).await?;
-    let is_whole = (sample.len() as u64) < SAMPLE_BYTES;
-    if !is_whole && let Some(end) = sample.iter().rposition(|&byte| byte == b'\n') {
-        sample.truncate(end + 1);
-    }
-    let text = text_of(&sample)?;
-    if text.trim_start().starts_with('{') {
-        // A key that only later rows have would vanish silently, so all rows decide the schema.
-        let format = JsonFormat::default().with_file_compression_type(compression);
-        return Ok((
-            Arc::new(format.with_schema_infer_max_rec(usize::MAX)),
-            Columns::Inferred(json::keys(text)),
-        ));
-    }
-    let path = file.to_string().to_lowercase();
-    let name = path.rsplit(std::path::is_separator).next().unwrap_or_default();
-    if name.contains(".json") {
-        return plan_err!("it is not JSON Lines, which has one object on each line");
-    }
-    let delimited::Layout { format, schema, has_rows } =
-        delimited::detect(text, name.contains(".csv") || name.contains(".tsv"), columns)?;
-    let columns = if is_whole && !has_rows { Columns::Named } else { Columns::Known };
-    Ok((Arc::new(format.with_file_compression_type(compression)), columns(schema)))
+    let schema = format.infer_schema(state, &file.store, std::slice::from_ref(&file.meta)).await?;
+    let schema = json::ordered(Arc::unwrap_or_clone(schema), &first_columns);
+    Ok(Examined::Other(start.format, format, schema))
 }
 
-fn text_of(sample: &[u8]) -> Result<&str> {
-    if sample.starts_with(&[0xFF, 0xFE]) || sample.starts_with(&[0xFE, 0xFF]) || sample.contains(&0)
-    {
-        return plan_err!(
-            "it is not Parquet, Arrow or UTF-8 text; if it is UTF-16, save it as UTF-8"
-        );
+/// Its definition, which `SHOW CREATE TABLE` gives, is the guesses.
+async fn provider(
+    state: &SessionState,
+    files: &[TableFile],
+    Reading { format, schema, mut guesses, mut typed }: Reading,
+    options: &Options,
+) -> Result<Arc<dyn TableProvider>> {
+    let keys = hive::keys(files, &schema, options)?;
+    if let Some(keys) = &keys {
+        guesses.push("partitions=true".to_owned());
+        typed.extend(keys.schema_ref().fields().iter().map(|field| field.name().clone()));
     }
-    match std::str::from_utf8(sample) {
-        Ok(text) => Ok(text.strip_prefix('\u{feff}').unwrap_or(text)),
-        Err(error) => {
-            let line =
-                1 + sample[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            plan_err!("line {line} is not UTF-8 text; save the file as UTF-8")
+    let is_unknown = |column: &String| !typed.iter().any(|name| name.eq_ignore_ascii_case(column));
+    if let Some((column, _)) = options.types.iter().find(|(column, _)| is_unknown(column)) {
+        return plan_err!("it has no column {column} whose type is guessed");
+    }
+    let definition = guesses.join(" ");
+    Ok(match (format, keys) {
+        (None, _) => {
+            let empty = Arc::new(EmptyTable::new(schema));
+            let scan = LogicalPlanBuilder::scan("file", provider_as_source(empty), None)?;
+            Arc::new(ViewTable::new(scan.build()?, Some(definition)))
         }
-    }
+        (Some(format), Some(keys)) => {
+            Arc::new(Partitioned::new(state, (format, schema), files, keys, definition).await?)
+        }
+        (Some(format), None) => {
+            let urls = files.iter().map(TableFile::table_url).collect::<Result<_>>()?;
+            let config = ListingTableConfig::new_with_multi_paths(urls)
+                .with_listing_options(ListingOptions::new(format).with_file_extension(""))
+                .with_schema(schema);
+            Arc::new(ListingTable::try_new(config)?.with_definition(Some(definition)))
+        }
+    })
 }
 
 /// The type in which a dictionary column is read. Its keys could be too narrow for two columns
@@ -193,5 +233,5 @@ fn presented(table: Arc<dyn TableProvider>, names: &[&str]) -> Result<Arc<dyn Ta
     });
     let view = LogicalPlanBuilder::scan("file", provider_as_source(Arc::clone(&table)), None)?
         .project(exprs)?;
-    Ok(Arc::new(ViewTable::new(view.build()?, None)))
+    Ok(Arc::new(ViewTable::new(view.build()?, table.get_table_definition().map(str::to_owned))))
 }

@@ -6,6 +6,7 @@ use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::SessionState;
 use futures::TryStreamExt;
+use glob::{MatchOptions, Pattern};
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
@@ -14,7 +15,7 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use url::Url;
 
-use super::files::is_bookkeeping;
+use super::files::{TableFile, WILDCARDS, is_bookkeeping};
 
 pub fn is_url(location: &str) -> bool {
     location.contains("://") && !std::path::Path::new(location).exists()
@@ -52,53 +53,58 @@ pub fn object_store(location: &str) -> Result<(Arc<dyn ObjectStore>, Path)> {
     Ok((store, Path::from_url_path(url.path())?))
 }
 
-/// A file in an object store.
-pub struct Object {
-    store: Arc<dyn ObjectStore>,
-    meta: ObjectMeta,
-    pub url: Url,
+/// Lets queries use the store of `location`, unless they have one already.
+pub fn register_store(state: &SessionState, location: &str) -> Result<()> {
+    if !is_url(location) {
+        return Ok(());
+    }
+    let (url, runtime) = (ListingTableUrl::try_new(parse(location)?, None)?, state.runtime_env());
+    if runtime.object_store(&url).is_err() {
+        runtime.register_object_store(url.get_url(), object_store(location)?.0);
+    }
+    Ok(())
 }
 
-impl Object {
-    /// The file that `location` names, or those beneath it, in order. Queries can then read them.
-    pub async fn list(state: &SessionState, location: &str) -> Result<Vec<Self>> {
-        let url = ListingTableUrl::try_new(parse(location)?, None)?;
-        if url.scheme() == "file" {
-            return plan_err!("write a local file's path without file://");
-        }
-        let (store, prefix) = object_store(location)?;
-        let mut found = match store.head(&prefix).await {
-            Ok(file) if !url.is_collection() => vec![file],
-            Err(error)
-                if !url.is_collection()
-                    && !matches!(error, object_store::Error::NotFound { .. }) =>
-            {
-                return Err(error.into());
-            }
-            _ => store.list(Some(&prefix)).try_collect().await?,
-        };
-        found.retain(|file| {
-            let mut beneath = file.location.prefix_match(&prefix).into_iter().flatten();
-            file.size > 0 && !beneath.any(|part| is_bookkeeping(part.as_ref().as_ref()))
-        });
-        found.sort_by(|a, b| a.location.cmp(&b.location));
-        if found.is_empty() {
-            return plan_err!("there is no such file or folder");
-        }
-        state.runtime_env().register_object_store(url.get_url(), Arc::clone(&store));
-        let object = |meta: ObjectMeta| {
-            let mut url = url.get_url().clone();
-            if let Ok(mut segments) = url.path_segments_mut() {
-                segments.clear().extend(meta.location.as_ref().split('/'));
-            }
-            Self { store: Arc::clone(&store), meta, url }
-        };
-        Ok(found.into_iter().map(object).collect())
+/// The file that `location` names, those beneath it, or those that its pattern matches, in order.
+/// Queries can then read them.
+pub async fn list(state: &SessionState, location: &str) -> Result<Vec<TableFile>> {
+    let folder_end = location.find(WILDCARDS).and_then(|at| location[..at].rfind('/'));
+    let (location, pattern) = location.split_at(folder_end.map_or(location.len(), |at| at + 1));
+    let pattern = Pattern::new(pattern).map_err(|error| plan_datafusion_err!("{error}"))?;
+    let url = ListingTableUrl::try_new(parse(location)?, None)?;
+    if url.scheme() == "file" {
+        return plan_err!("write a local file's path without file://");
     }
-
-    /// Up to `count` of its first bytes.
-    pub async fn start(&self, count: u64) -> Result<Vec<u8>> {
-        let bytes = self.store.get_range(&self.meta.location, 0..count.min(self.meta.size)).await?;
-        Ok(bytes.into())
+    let (store, prefix) = object_store(location)?;
+    let is_folder = url.is_collection();
+    let mut found = match if is_folder { None } else { Some(store.head(&prefix).await) } {
+        Some(Ok(file)) => vec![file],
+        None | Some(Err(object_store::Error::NotFound { .. })) => {
+            store.list(Some(&prefix)).try_collect().await?
+        }
+        Some(Err(error)) => return Err(error.into()),
+    };
+    found.sort_by(|a, b| a.location.cmp(&b.location));
+    let file = |meta: ObjectMeta| {
+        let beneath = meta.location.prefix_match(&prefix).into_iter().flatten();
+        let mut folders: Vec<_> = beneath.map(|part| part.as_ref().to_owned()).collect();
+        let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
+        let is_matched = folder_end.is_none()
+            || (1..=folders.len())
+                .any(|depth| pattern.matches_with(&folders[..depth].join("/"), options));
+        if meta.size == 0 || !is_matched || folders.iter().any(|part| is_bookkeeping(part.as_ref()))
+        {
+            return None;
+        }
+        folders.pop();
+        let mut url = url.get_url().clone();
+        url.path_segments_mut().ok()?.clear().extend(meta.location.as_ref().split('/'));
+        Some(TableFile { store: Arc::clone(&store), meta, name: url.to_string(), url, folders })
+    };
+    let files: Vec<_> = found.into_iter().filter_map(file).collect();
+    if files.is_empty() {
+        return plan_err!("there is no such file or folder");
     }
+    state.runtime_env().register_object_store(url.get_url(), Arc::clone(&store));
+    Ok(files)
 }
