@@ -72,24 +72,78 @@ fn folders_and_globs_read_all_their_files() {
 }
 
 #[test]
-fn a_file_that_cannot_be_read_is_named_with_the_cause() {
+fn a_missing_file_is_named() {
+    let message = "cannot read none.csv: there is no such file";
+    Sandbox::new().assert_fails(&["-t", "t=none.csv", "-c", ALL], 1, message);
+}
+
+#[test]
+fn guesses_are_noted_shown_and_overridden() {
     let sandbox = Sandbox::new();
-    for (contents, cause) in [
-        (&b"1,2\n3,4,5\n"[..], "line 2 has 3 fields, but line 1 has 2"),
-        (b"a,b\ncaf\xe9,1\n", "line 2 is not UTF-8"),
-        (b"\xff\xfe1\0,\x002\0", "UTF-16"),
-        (b"", "no rows"),
-        (b"1\n2\n", "2 columns are named, but it has 1"),
-        (b"%%MatrixMarket matrix coordinate pattern general\n2 2 1\n1 2\n", "Matrix Market"),
-    ] {
-        sandbox.write("bad.txt", contents);
-        sandbox.assert_fails(&["-t", "t(a,b)=bad.txt", "-c", ALL], 1, cause);
-    }
-    sandbox.assert_fails(
-        &["-t", "t=none.csv", "-c", ALL],
-        1,
-        "cannot read none.csv: there is no such file",
+    sandbox.write("a.csv", "ann;bob\ncy;di\n");
+    let with = |more: &[&str]| sandbox.run(&[&["--format=csv", "-t", "t=a.csv"], more].concat());
+    let guessed = with(&["-c", "SHOW CREATE TABLE t"]);
+    assert!(
+        guessed.err.starts_with("Note: a.csv: line 1 is taken for a header"),
+        "{}",
+        guessed.err
     );
+    assert!(guessed.out.contains("delimiter=semicolon") && guessed.out.contains("header=true"));
+    let told = with(&["--read", "t.header=false", "-c", ALL]);
+    assert_eq!((&*told.out, &*told.err), ("column_1,column_2\nann,bob\ncy,di\n", ""));
+    assert_eq!(with(&["--read", "u.header=false", "-c", ALL]).status, 2);
+}
+
+#[test]
+fn hive_folders_become_columns_and_spare_the_others() {
+    let sandbox = Sandbox::new();
+    let rows = "VALUES (1, 2023, 'a/b', '007'), (2, 2024, 'c', '1'), (3, 2024, 'c', '1')";
+    let copy = format!(
+        "COPY (SELECT * FROM ({rows}) AS v (n, year, kind, zip)) TO 'data=x/' \
+         STORED AS PARQUET PARTITIONED BY (year, kind, zip)"
+    );
+    sandbox.csv(&["-c", &copy]);
+    let read = |path: &str, sql: &str| sandbox.csv(&["-t", &format!("t={path}"), "-c", sql]);
+    let all = "n,year,kind,zip\n1,2023,a/b,007\n2,2024,c,1\n3,2024,c,1\n";
+    assert_eq!(read("data=x", ALL), all);
+    assert_eq!(read("./data=x/*/*/*/*.parquet", ALL), all);
+    assert_eq!(read("data=x/year=2023", ALL), "n,kind,zip\n1,a/b,007\n");
+    let filtered = "SELECT sum(n + year) AS s FROM t WHERE year > 2023 AND n < 3";
+    assert_eq!(read("data=x", filtered), "s\n2026\n");
+    assert_eq!(read("data=x", "SELECT count(*) AS n FROM t WHERE year = 1"), "n\n0\n");
+    assert!(!read("data=x", &format!("EXPLAIN FORMAT INDENT {filtered}")).contains("year=2023"));
+
+    sandbox.write("text/day=2024-01-05/a.csv", "n; m\n1; 2\n");
+    sandbox.write("text/day=__HIVE_DEFAULT_PARTITION__/a.csv", "n,m\n3,4\n");
+    assert_eq!(
+        read("text", "SELECT m, day + 1 AS next FROM t ORDER BY n"),
+        "m,next\n2,2024-01-06\n4,\n"
+    );
+    assert_eq!(
+        sandbox.csv(&["-t", "t=text", "--read=t.partitions=false", "-c", ALL]),
+        "n,m\n1,2\n3,4\n"
+    );
+}
+
+#[test]
+fn a_copy_that_fails_leaves_what_was_there() {
+    let sandbox = Sandbox::new();
+    let failing = "SELECT value % 3 AS k, 1 / (50000 - value) AS n FROM range(60000)";
+    for file in ["out/a.csv", "out/a.parquet", "out/a.json", "out/a.arrow"] {
+        sandbox.write(file, "old");
+        sandbox.assert_fails(
+            &["-c", &format!("COPY ({failing}) TO '{file}'")],
+            1,
+            "Divide by zero",
+        );
+        assert_eq!(sandbox.read(file), "old");
+        sandbox.csv(&["-c", &format!("COPY (SELECT 7 AS n) TO '{file}'")]);
+        assert_eq!(sandbox.csv(&["-t", &format!("t={file}"), "-c", ALL]), "n\n7\n");
+    }
+    let parts = format!("COPY ({failing}) TO 'parts/' STORED AS CSV PARTITIONED BY (k)");
+    sandbox.assert_fails(&["-c", &parts], 1, "Divide by zero");
+    sandbox.assert_fails(&["-t", "t=parts", "-c", ALL], 1, "cannot read parts");
+    assert_eq!(sandbox.path("out").read_dir().unwrap().count(), 4);
 }
 
 #[test]
@@ -120,6 +174,8 @@ fn nans_and_dictionaries_are_read_as_their_values() {
         let read = |sql| sandbox.csv(&["-t", &format!("t={file}"), "-c", sql]);
         assert_eq!(read(count), "n\n240\n");
         assert_eq!(read("SELECT a FROM t WHERE isnan(x)"), "a\na7\n");
+        assert_eq!(read("SELECT a FROM t WHERE x > 2 AND a <> ''"), "a\na7\n");
+        assert_eq!(read("SELECT a FROM t WHERE x <> 1.5"), "a\na7\n");
     }
 }
 

@@ -7,9 +7,17 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
 use rex_sql::{Params, Session};
 
-use crate::support::{CLUSTER, DELTA, NO_DELTA, PARALLEL, Random, Setup, example, try_rows};
+use crate::support::{
+    CLUSTER, DELTA, NO_DELTA, PARALLEL, Random, SPILLING, Setup, example, try_rows,
+};
 
-const SETUPS: [Setup; 4] = [DELTA, Setup { batch_size: 16, ..PARALLEL }, NO_DELTA, CLUSTER];
+const SETUPS: [Setup; 5] = [
+    DELTA,
+    Setup { batch_size: 16, ..PARALLEL },
+    NO_DELTA,
+    CLUSTER,
+    Setup { batch_size: 16, ..SPILLING },
+];
 const VERTICES: usize = 400;
 
 /// (src, dst, weight), with hubs, repeats, self-loops, sinks and several components.

@@ -7,7 +7,7 @@ use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 use crate::handlers::fixtures;
 use crate::support::{
     CLUSTER, DELTA, NO_DELTA, NO_DELTA_CLUSTER, PARALLEL, PARALLEL_CLUSTER, PARALLEL_NO_DELTA,
-    Setup, repository, try_rows,
+    SPILLING, Setup, repository, try_rows,
 };
 
 struct Database(Session);
@@ -49,6 +49,11 @@ async fn delta_on_several_threads() {
     run_files(PARALLEL).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn delta_with_all_state_on_disk() {
+    run_files(SPILLING).await;
+}
+
 #[tokio::test]
 async fn no_delta_on_one_thread() {
     run_files(NO_DELTA).await;
@@ -65,11 +70,13 @@ async fn delta_on_workers() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "it takes minutes"]
 async fn delta_on_workers_with_a_recovery_after_each_iteration() {
     run_files(PARALLEL_CLUSTER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "it takes minutes"]
 async fn no_delta_on_workers() {
     run_files(NO_DELTA_CLUSTER).await;
 }

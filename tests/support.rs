@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use parking_lot::Mutex;
 use rex_sql::{Iteration, Observer, Params, Session};
@@ -15,12 +17,16 @@ pub struct Setup {
     pub threads: usize,
     pub batch_size: usize,
     pub on_workers: bool,
+    /// Whether all that can spill does.
+    pub spills: bool,
 }
 
-pub const DELTA: Setup = Setup { mode: "delta", threads: 1, batch_size: 8192, on_workers: false };
+pub const DELTA: Setup =
+    Setup { mode: "delta", threads: 1, batch_size: 8192, on_workers: false, spills: false };
 pub const PARALLEL: Setup = Setup { threads: 4, batch_size: 2, ..DELTA };
 pub const NO_DELTA: Setup = Setup { mode: "no_delta", ..DELTA };
 pub const PARALLEL_NO_DELTA: Setup = Setup { threads: 4, batch_size: 64, ..NO_DELTA };
+pub const SPILLING: Setup = Setup { spills: true, threads: 2, batch_size: 4, ..DELTA };
 pub const CLUSTER: Setup = Setup { on_workers: true, ..DELTA };
 pub const PARALLEL_CLUSTER: Setup = Setup { threads: 2, batch_size: 2, ..CLUSTER };
 pub const NO_DELTA_CLUSTER: Setup = Setup { mode: "no_delta", threads: 2, ..CLUSTER };
@@ -34,7 +40,12 @@ impl Setup {
     }
 
     fn start(self, config: SessionConfig) -> Session {
-        let session = Session::from_context(SessionContext::new_with_config(config));
+        let mut runtime = RuntimeEnvBuilder::new();
+        if self.spills {
+            runtime = runtime.with_memory_pool(Arc::new(AlwaysShort));
+        }
+        let context = SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap());
+        let session = Session::from_context(context);
         session.set("rex.mode", self.mode).unwrap();
         if self.on_workers {
             crate::workers::attach(&session);
@@ -54,6 +65,38 @@ impl Setup {
             Ok(())
         });
         (self.start(self.config().with_extension(Arc::new(observer))), iterations)
+    }
+}
+
+/// It says that its limit is used up, yet refuses nothing.
+#[derive(Debug)]
+struct AlwaysShort;
+
+impl std::fmt::Display for AlwaysShort {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl MemoryPool for AlwaysShort {
+    fn name(&self) -> &str {
+        "always short"
+    }
+
+    fn grow(&self, _: &MemoryReservation, _: usize) {}
+
+    fn shrink(&self, _: &MemoryReservation, _: usize) {}
+
+    fn try_grow(&self, _: &MemoryReservation, _: usize) -> rex_sql::datafusion::error::Result<()> {
+        Ok(())
+    }
+
+    fn reserved(&self) -> usize {
+        1
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        MemoryLimit::Finite(1)
     }
 }
 
@@ -89,6 +132,13 @@ pub fn repository() -> PathBuf {
 
 pub fn example(name: &str) -> String {
     std::fs::read_to_string(repository().join(format!("examples/{name}.rql"))).unwrap()
+}
+
+/// The seeds of a random search.
+pub fn fuzz_cases(default: u64) -> std::ops::Range<u64> {
+    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let first = setting("REX_SEED", 0) << 32;
+    first..first + setting("REX_CASES", default)
 }
 
 /// SplitMix64.

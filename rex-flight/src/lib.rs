@@ -27,6 +27,7 @@ mod prepared;
 mod queries;
 mod requestor;
 mod results;
+mod routes;
 mod server;
 mod service;
 mod session_options;

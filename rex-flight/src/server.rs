@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow_flight::flight_service_server::FlightServiceServer;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use rex_sql::Session;
 use tokio::net::TcpListener;
@@ -18,6 +17,7 @@ use tonic::transport::{self, Identity, ServerTlsConfig};
 use crate::clients::Clients;
 use crate::connection::Connection;
 use crate::engine::{Engine, Threads};
+use crate::routes::flight_server;
 use crate::service::Service;
 use crate::wire::errors::root_cause;
 use crate::{Options, Tls};
@@ -67,7 +67,7 @@ impl Server {
             (Arc::clone(&self.service.engine), Arc::clone(&self.service.clients));
         let admitting = Arc::clone(&clients);
         let service = InterceptedService::new(
-            FlightServiceServer::new(self.service).max_decoding_message_size(MESSAGE_BYTES),
+            flight_server(Arc::new(self.service)).max_decoding_message_size(MESSAGE_BYTES),
             move |request| admitting.admit(request),
         );
         let sockets = TcpIncoming::from(self.listener).with_nodelay(Some(true));

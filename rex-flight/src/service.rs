@@ -2,18 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow_flight::flight_service_server::FlightService;
 use arrow_flight::sql::{Any, Command};
 use arrow_flight::{
     Action, ActionType, Criteria, Empty, FlightData, FlightDescriptor, FlightEndpoint, FlightInfo,
     HandshakeRequest, HandshakeResponse, IpcMessage, PollInfo, PutResult, SchemaAsIpc,
     SchemaResult, Ticket,
 };
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::arrow::ipc::writer::IpcWriteOptions;
 use futures::StreamExt;
-use futures::stream::{self, BoxStream};
+use futures::stream;
 use prost::Message;
 use prost::bytes::Bytes;
 use tonic::{Request, Response, Status, Streaming};
@@ -21,14 +19,13 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::actions::ACTIONS;
 use crate::clients::{Client, Clients};
 use crate::engine::Engine;
+use crate::routes::{Many, Reply, Routes};
 use crate::status::{OrStatus, Result, shortened};
 
 pub struct Service {
     pub engine: Arc<Engine>,
     pub clients: Arc<Clients>,
 }
-
-type Many<T> = BoxStream<'static, Result<T>>;
 
 fn many<T: Send + 'static>(items: impl IntoIterator<Item = T>) -> Many<T> {
     stream::iter(items.into_iter().map(Ok).collect::<Vec<_>>()).boxed()
@@ -61,98 +58,86 @@ impl Service {
     }
 }
 
-#[async_trait]
-impl FlightService for Service {
-    type HandshakeStream = Many<HandshakeResponse>;
-    type ListFlightsStream = Many<FlightInfo>;
-    type DoGetStream = Many<FlightData>;
-    type DoPutStream = Many<PutResult>;
-    type DoExchangeStream = Many<FlightData>;
-    type DoActionStream = Many<arrow_flight::Result>;
-    type ListActionsStream = Many<ActionType>;
-
+impl Routes for Service {
     /// Its credentials have been checked, as those of every call are.
-    async fn handshake(
-        &self,
+    fn handshake(
+        self: Arc<Self>,
         request: Request<Streaming<HandshakeRequest>>,
-    ) -> Result<Response<Self::HandshakeStream>> {
-        respond(
-            &*self.clients.open(request.extensions())?,
-            Ok(many([HandshakeResponse::default()])),
-        )
+    ) -> Reply<Many<HandshakeResponse>> {
+        Box::pin(async move {
+            respond(
+                &*self.clients.open(request.extensions())?,
+                Ok(many([HandshakeResponse::default()])),
+            )
+        })
     }
 
-    async fn get_flight_info(
-        &self,
-        request: Request<FlightDescriptor>,
-    ) -> Result<Response<FlightInfo>> {
-        let (client, asked) = self.open(request)?;
-        respond(&client, self.info(&client, asked).await)
+    fn list_flights(self: Arc<Self>, _: Request<Criteria>) -> Reply<Many<FlightInfo>> {
+        Box::pin(async move { Ok(Response::new(many([]))) })
     }
 
-    async fn poll_flight_info(
-        &self,
-        request: Request<FlightDescriptor>,
-    ) -> Result<Response<PollInfo>> {
-        let (client, asked) = self.open(request)?;
-        let info = self.info(&client, asked).await;
-        respond(&client, info.map(|info| PollInfo::new().with_info(info)))
+    fn get_flight_info(self: Arc<Self>, request: Request<FlightDescriptor>) -> Reply<FlightInfo> {
+        Box::pin(async move {
+            let (client, asked) = self.open(request)?;
+            respond(&client, self.info(&client, asked).await)
+        })
     }
 
-    async fn get_schema(
-        &self,
-        request: Request<FlightDescriptor>,
-    ) -> Result<Response<SchemaResult>> {
-        let (client, asked) = self.open(request)?;
-        let schema = self.describe(&client, command(&asked.cmd)?).await;
-        let schema = schema.and_then(|schema| schema_bytes(&schema));
-        respond(&client, schema.map(|schema| SchemaResult { schema }))
+    fn poll_flight_info(self: Arc<Self>, request: Request<FlightDescriptor>) -> Reply<PollInfo> {
+        Box::pin(async move {
+            let (client, asked) = self.open(request)?;
+            let info = self.info(&client, asked).await;
+            respond(&client, info.map(|info| PollInfo::new().with_info(info)))
+        })
     }
 
-    async fn do_get(&self, request: Request<Ticket>) -> Result<Response<Self::DoGetStream>> {
-        let (client, ticket) = self.open(request)?;
-        respond(&client, self.read(&client, command(&ticket.ticket)?).await)
+    fn get_schema(self: Arc<Self>, request: Request<FlightDescriptor>) -> Reply<SchemaResult> {
+        Box::pin(async move {
+            let (client, asked) = self.open(request)?;
+            let schema = self.describe(&client, command(&asked.cmd)?).await;
+            let schema = schema.and_then(|schema| schema_bytes(&schema));
+            respond(&client, schema.map(|schema| SchemaResult { schema }))
+        })
     }
 
-    async fn do_put(
-        &self,
-        request: Request<Streaming<FlightData>>,
-    ) -> Result<Response<Self::DoPutStream>> {
-        let (client, mut messages) = self.open(request)?;
-        let first = messages.message().await?.unwrap_or_default();
-        let Some(asked) = &first.flight_descriptor else {
-            return Err(Status::invalid_argument(
-                "the upload is empty. The ADBC driver sends nothing for a table with no batches; \
+    fn do_get(self: Arc<Self>, request: Request<Ticket>) -> Reply<Many<FlightData>> {
+        Box::pin(async move {
+            let (client, ticket) = self.open(request)?;
+            respond(&client, self.read(&client, command(&ticket.ticket)?).await)
+        })
+    }
+
+    fn do_put(self: Arc<Self>, request: Request<Streaming<FlightData>>) -> Reply<Many<PutResult>> {
+        Box::pin(async move {
+            let (client, mut messages) = self.open(request)?;
+            let first = messages.message().await?.unwrap_or_default();
+            let Some(asked) = &first.flight_descriptor else {
+                return Err(Status::invalid_argument(
+                    "the upload is empty. The ADBC driver sends nothing for a table with no batches; \
                  make that with CREATE TABLE",
-            ));
-        };
-        let (command, messages) = (command(&asked.cmd)?, many([first]).chain(messages));
-        let body = self.put(&client, command, messages).await;
-        respond(&client, body.map(|body| many([PutResult { app_metadata: body.into() }])))
+                ));
+            };
+            let (command, messages) = (command(&asked.cmd)?, many([first]).chain(messages));
+            let body = self.put(&client, command, messages).await;
+            respond(&client, body.map(|body| many([PutResult { app_metadata: body.into() }])))
+        })
     }
 
-    async fn do_action(&self, request: Request<Action>) -> Result<Response<Self::DoActionStream>> {
-        let (client, action) = self.open(request)?;
-        let body = self.act(&client, action).await;
-        respond(&client, body.map(|body| many(body.map(arrow_flight::Result::new))))
+    fn do_action(self: Arc<Self>, request: Request<Action>) -> Reply<Many<arrow_flight::Result>> {
+        Box::pin(async move {
+            let (client, action) = self.open(request)?;
+            let body = self.act(&client, action).await;
+            respond(&client, body.map(|body| many(body.map(arrow_flight::Result::new))))
+        })
     }
 
-    async fn list_actions(&self, _: Request<Empty>) -> Result<Response<Self::ListActionsStream>> {
-        let describe = |(name, about): (&str, &str)| ActionType {
-            r#type: name.to_owned(),
-            description: about.to_owned(),
-        };
-        Ok(Response::new(many(ACTIONS.map(describe))))
-    }
-
-    async fn list_flights(&self, _: Request<Criteria>) -> Result<Response<Many<FlightInfo>>> {
-        Ok(Response::new(many([])))
-    }
-
-    async fn do_exchange(
-        &self,
-        _: Request<Streaming<FlightData>>,
-    ) -> Result<Response<Self::DoExchangeStream>> {
-        Err(Status::unimplemented("Flight SQL has no use for DoExchange"))
+    fn list_actions(self: Arc<Self>, _: Request<Empty>) -> Reply<Many<ActionType>> {
+        Box::pin(async move {
+            let describe = |(name, about): (&str, &str)| ActionType {
+                r#type: name.to_owned(),
+                description: about.to_owned(),
+            };
+            Ok(Response::new(many(ACTIONS.map(describe))))
+        })
     }
 }

@@ -24,6 +24,7 @@ use rex_core::Settings;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
+use crate::memory::Budget;
 use crate::shard::{Delivery, checksum};
 
 /// A set of partitions must fit the bits of a `u64`.
@@ -138,6 +139,10 @@ impl Run {
 
     pub fn reservation(&self, name: &str) -> MemoryReservation {
         MemoryConsumer::new(name).register(self.task.memory_pool())
+    }
+
+    pub fn budget(&self) -> Option<Budget> {
+        Budget::of(self.task.memory_pool())
     }
 
     pub fn check_cancelled(&self) -> Result<()> {

@@ -91,3 +91,16 @@ def test_a_bad_row_on_a_worker_fails_the_query(start_cluster, shared):
     message = cluster.failure(edges, "-c", SUMS)
     assert "oops" in message
     assert "Lost a worker" not in message
+
+
+def test_the_requestor_sends_untidy_text_and_workers_read_hive_folders(start_cluster, tmp_path):
+    cluster = start_cluster(2, "--allow-read", tmp_path)
+    sql = """WITH t (id) AS (SELECT 1) UNION UNTIL FIXPOINT (
+               SELECT dst FROM t JOIN edges ON src = id WHERE day < 3)"""
+    for name, delimiter, is_sent in [("tidy", ",", False), ("padded", " , ", True)]:
+        for day in (1, 2, 3):
+            (folder := tmp_path / name / f"day={day}").mkdir(parents=True)
+            (folder / "a.csv").write_text(f"src,dst\n{day}{delimiter}{day + 1}\n")
+        edges = f"--table=edges={tmp_path / name}"
+        assert tuples(cluster.rows(edges, "-c", sql)) == [(1,), (2,), (3,)]
+        assert ("plain CSV" in plan(cluster, sql, edges)) == is_sent

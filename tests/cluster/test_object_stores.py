@@ -102,3 +102,30 @@ def test_a_job_resumes_from_a_bucket(s3, request, place):
 )
 def test_a_place_that_cannot_be_used_is_named(s3, alone, caller, option, message):
     assert message in alone.failure(option, "-c", "SELECT 1", environment=s3.environment(caller))
+
+
+def test_results_are_written_to_a_bucket_whole_or_not_at_all(s3, alone):
+    options = {"environment": s3.environment("requestor")}
+    failing = "SELECT 1 / (50000 - value) AS n FROM range(60000)"
+    for url in ("s3://data/out/a.parquet", "s3://data/out/a.csv"):
+        for write in (
+            lambda sql, url=url: ["-c", sql, "-o", url],
+            lambda sql, url=url: ["-c", f"COPY ({sql}) TO '{url}'"],
+        ):
+            s3.put(url.removeprefix("s3://data/"), b"n\n1\n")
+            assert "Divide by zero" in alone.failure(*write(failing), **options)
+            read = [f"--table=t={url}", "-c", "SELECT n FROM t"]
+            assert alone.rows(*read, **options) == [{"n": 1}]
+            alone.rows(*write("SELECT 7 AS n"), **options)
+            assert alone.rows(*read, **options) == [{"n": 7}]
+    assert s3.keys("out") == ["out/a.csv", "out/a.parquet"]
+    assert not s3.client.list_multipart_uploads(Bucket="data").get("Uploads")
+
+
+def test_a_bucket_has_globs_hive_folders_and_untidy_text(s3, cluster):
+    s3.put("hive/day=1/a.csv", "Title\n\nname;x\nZoë;0,5\n".encode("utf-16"))
+    s3.put("hive/day=2/a.csv", b"name,x\nAl,2\n")
+    s3.put("hive/day=2/notes.md", b"# Notes")
+    command = ["--table=t=s3://data/hive/*/*.csv", "-c", "SELECT * FROM t"]
+    rows = cluster.rows(*command, environment=s3.environment("requestor"))
+    assert tuples(rows) == [("Al", 2.0, 2), ("Zoë", 0.5, 1)]

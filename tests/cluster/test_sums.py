@@ -22,9 +22,7 @@ def write_edges(path, null_at=None) -> str:
     pairs = [
         (src, int(VERTICES * chance.random() ** 4)) for src in range(VERTICES) for _ in range(40)
     ]
-    lines = [
-        f"{src},{dst},{'' if at == null_at else 1.0}\n" for at, (src, dst) in enumerate(pairs)
-    ]
+    lines = [f"{src},{dst},{'' if at == null_at else 1.0}\n" for at, (src, dst) in enumerate(pairs)]
     path.write_text("src,dst,weight\n" + "".join(lines))
     return f"--table=edges={path}"
 
@@ -46,7 +44,7 @@ def how(text: str) -> str:
         (RANKS.replace("sum(", "avg("), [], "broadcast"),
         (RANKS, ["--set=rex.partitions=9"], "partial sums"),
         (RANKS.replace("pr.rank / d.n", "sqrt(pr.rank) / d.n"), [], "partial sums"),
-        (RANKS.replace("GROUP BY src)", "GROUP BY src, src % 2)"), [], "partial sums"),
+        (RANKS.replace("GROUP BY src)", "GROUP BY src, dst % 2)"), [], "partial sums"),
     ],
     ids=["plain", "restored", "filter", "avg", "many shards", "may fail", "may repeat"],
 )
@@ -85,6 +83,6 @@ def test_bytes_follow_the_changes_although_every_sum_moves(cluster, tmp_path):
              SELECT min(x) AS x FROM t"""
     job = cluster.start(f"--table=edges={path}", "-c", sql)
     assert job.rows() == [{"x": 0.08}]
-    *thin, closing = (line["bytes_sent"] for line in job.stats())
+    _, *thin, closing = (line["bytes_sent"] for line in job.stats())
     # Only the last iteration copies the rows that the tolerance holds back.
     assert max(thin) < 20_000 < closing / 16

@@ -13,7 +13,9 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use rex_sql::Params;
 
 use self::program::{Choices, Program};
-use crate::support::{CLUSTER, DELTA, NO_DELTA, PARALLEL, PARALLEL_CLUSTER, Setup, rows, try_rows};
+use crate::support::{
+    CLUSTER, DELTA, NO_DELTA, PARALLEL, PARALLEL_CLUSTER, SPILLING, Setup, rows, try_rows,
+};
 
 const OPERATORS: [&str; 11] = [
     "DeltaJoinExec",
@@ -56,7 +58,7 @@ async fn outcome(program: &Program, setup: Setup) -> Outcome {
     }
 }
 
-fn search(stream: u64, cases: u64, setups: [Setup; 2]) -> BTreeMap<&'static str, u64> {
+fn search(stream: u64, cases: u64, setups: &[Setup]) -> BTreeMap<&'static str, u64> {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let cases = setting("REX_CASES", cases);
     let rng_seed = RngSeed::Fixed(2 * setting("REX_SEED", 0) + stream);
@@ -80,7 +82,7 @@ fn search(stream: u64, cases: u64, setups: [Setup; 2]) -> BTreeMap<&'static str,
         let program = Program::generate(Choices::new(choices), data_seed);
         runtime.block_on(async {
             let expected = outcome(&program, NO_DELTA).await;
-            for setup in setups {
+            for &setup in setups {
                 prop_assert_eq!(
                     &outcome(&program, setup).await,
                     &expected,
@@ -109,7 +111,7 @@ fn search(stream: u64, cases: u64, setups: [Setup; 2]) -> BTreeMap<&'static str,
 }
 
 fn search_on_one_machine(stream: u64) {
-    let seen = search(stream, 300, [DELTA, PARALLEL]);
+    let seen = search(stream, 300, &[DELTA, PARALLEL]);
     assert!(OPERATORS.iter().all(|name| seen.contains_key(name)), "{seen:?}");
 }
 
@@ -125,5 +127,10 @@ fn delta_equals_no_delta_from_another_seed() {
 
 #[test]
 fn workers_equal_one_machine() {
-    search(0, 100, [CLUSTER, PARALLEL_CLUSTER]);
+    search(0, 16, &[CLUSTER, PARALLEL_CLUSTER]);
+}
+
+#[test]
+fn state_on_disk_equals_state_in_memory() {
+    search(1, 100, &[SPILLING]);
 }

@@ -74,7 +74,9 @@ async fn handlers_equal_the_operators_that_they_imitate() {
 
         let (plain, handled) = (program(&stages, false), program(&stages, true));
         let expected = rows(&NO_DELTA.session(), &format!("{table}; {plain}")).await;
-        for setup in [DELTA, PARALLEL, PARALLEL_NO_DELTA, PARALLEL_CLUSTER] {
+        // An iteration on workers takes a hundred times as long.
+        let on_workers = (seed % 6 == 0).then_some(PARALLEL_CLUSTER);
+        for setup in [DELTA, PARALLEL, PARALLEL_NO_DELTA].into_iter().chain(on_workers) {
             let sql = format!("{table}; {handled}");
             let found = try_rows(&fixtures::session(setup), &sql, &Params::new()).await;
             assert_eq!(

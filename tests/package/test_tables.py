@@ -172,3 +172,17 @@ def test_a_bad_table_leaves_the_old_one(con, table, error, message):
     with pytest.raises(error, match=message):
         con.register("t", table)
     assert only(con.sql("SELECT n FROM t")) == 1
+
+
+def test_a_guess_about_a_file_is_logged_and_can_be_overridden(tmp_path, caplog):
+    con, path = rex.connect(), tmp_path / "days.csv"
+    path.write_text("id;day\n007;01/02/2024\n")
+    con.register("t", path)
+    assert "line 2 has '01/02/2024' in column day" in caplog.text
+    con.register("t", path, options={"dates": "dmy", "header": True, "skip": 0})
+    rows = con.sql("SELECT id, CAST(day AS TEXT) AS day FROM t").to_arrow().to_pylist()
+    assert rows == [{"id": "007", "day": "2024-02-01"}]
+    with pytest.raises(rex.DataError, match="there is no option date"):
+        con.register("t", path, options={"date": "dmy"})
+    with pytest.raises(rex.UsageError, match="only for a file"):
+        con.register("t", {"n": [1]}, options={"header": False})

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from rexbench.cluster import costs, failure, scaling, traffic
+from rexbench.cluster import costs, failure, scaling, spilling, traffic
 from rexbench.cluster.bench import Bench
 
 
@@ -17,6 +17,7 @@ class Section:
 SECTIONS = {
     "speed": Section("Two workers against one process", costs.speed),
     "replication": Section("The cost of replication", costs.replication),
+    "spilling": Section("Under a memory limit", spilling.report),
     "failure": Section("Losing a worker", failure.report),
     "memory": Section("Memory of a worker", costs.memory),
     "scaling": Section("From one worker to eight", scaling.report),

@@ -26,11 +26,17 @@ class Setup:
     workers: int = 0
     settings: tuple[str, ...] = ()
     failure_at: int | None = None
+    # Of each worker, or of the one process.
+    memory_limit: str | None = None
+
+    @property
+    def limits(self) -> list[str]:
+        return [f"--memory-limit={self.memory_limit}"] if self.memory_limit else []
 
     def __str__(self) -> str:
         place = f"workers={self.workers}" if self.workers else "one process"
         failure = [f"failure in iteration {self.failure_at}"] if self.failure_at else []
-        return ", ".join([self.job.name, place, *self.settings, *failure])
+        return ", ".join([self.job.name, place, *self.settings, *failure, *self.limits])
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ def run(binary: Path, setup: Setup, answer: Path, timeout: float) -> Trial:
     stats = answer.with_name("stats.jsonl")
     stats.write_text("")
     arguments = ["--stats", str(stats), "-o", str(answer), str(setup.job.program)]
-    with started(binary, setup.workers, setup.job.dataset.folder(), setup.failure_at) as workers:
+    with started(binary, setup.workers, _worker_options(setup), setup.failure_at) as workers:
         idle = [worker.cpu_seconds() for worker in workers]
         try:
             with _cpu_at_first_line(stats, workers) as loaded:
@@ -83,12 +89,16 @@ def run(binary: Path, setup: Setup, answer: Path, timeout: float) -> Trial:
 def total_bytes(binary: Path, setup: Setup, timeout: float) -> float:
     """What all the workers send in a whole query, which `--stats` tells only of the loop."""
     statement = f"EXPLAIN ANALYZE\n{setup.job.program.read_text()}"
-    with started(binary, setup.workers, setup.job.dataset.folder()) as workers:
+    with started(binary, setup.workers, _worker_options(setup)) as workers:
         plan = _request(binary, setup, workers, ["--format", "json", "-c", statement], timeout)
     totals = {at: float(n) * COUNT_UNITS[unit] for at, n, unit in WORKER_TOTAL.findall(plan.output)}
     if len(totals) != setup.workers:
         raise RunError("EXPLAIN ANALYZE did not show the bytes that each worker sent")
     return sum(totals.values())
+
+
+def _worker_options(setup: Setup) -> list[str]:
+    return [f"--allow-read={setup.job.dataset.folder()}", *setup.limits]
 
 
 def _request(
@@ -98,7 +108,7 @@ def _request(
     addresses = ",".join(worker.address for worker in workers)
     place = f"--workers={addresses}" if workers else f"--threads={ONE_PROCESS_THREADS}"
     settings = [f"--set={setting}" for setting in setup.settings]
-    command = [str(binary), place, *settings, *inputs(setup.job), *arguments]
+    command = [str(binary), place, *settings, *setup.limits, *inputs(setup.job), *arguments]
     return process.run(command, ONE_PROCESS_THREADS, timeout)
 
 

@@ -16,14 +16,14 @@ SECONDS_TO_START = 30
 
 
 class Worker:
-    def __init__(self, binary: Path, readable: Path, killed_at: int | None) -> None:
+    def __init__(self, binary: Path, options: list[str], killed_at: int | None) -> None:
         self.address = ""
         self.was_killed = False
         self._said: list[str] = []
         self._has_started = threading.Event()
         command = [str(binary), "worker", "--listen=127.0.0.1:0", "--threads=1"]
         self._process = subprocess.Popen(
-            [*command, f"--allow-read={readable}"],
+            [*command, *options],
             env={**os.environ, "REX_PAUSE_AT": f"iteration:{killed_at}" if killed_at else ""},
             # A pause lasts only while standard input is open and silent.
             stdin=subprocess.PIPE,
@@ -73,13 +73,13 @@ class Worker:
 
 @contextmanager
 def started(
-    binary: Path, count: int, readable: Path, failure_at: int | None = None
+    binary: Path, count: int, options: list[str], failure_at: int | None = None
 ) -> Iterator[list[Worker]]:
     """The first of them gets SIGKILL in the iteration `failure_at`."""
     with ExitStack() as stack:
         workers: list[Worker] = []
         for _ in range(count):
-            workers.append(Worker(binary, readable, None if workers else failure_at))
+            workers.append(Worker(binary, options, None if workers else failure_at))
             stack.callback(workers[-1].stop)
         for worker in workers:
             worker.wait_for_address()

@@ -22,7 +22,6 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
-use arrow_flight::flight_service_server::FlightServiceServer;
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use parking_lot::Mutex;
@@ -41,6 +40,7 @@ use self::lease::Lease;
 pub(crate) use self::stage::open_stage;
 use self::store::Store;
 use crate::files::Access;
+use crate::routes::flight_server;
 use crate::server::secured;
 use crate::wire::errors::{message, root_cause};
 use crate::wire::link::{CONNECTION_WINDOW, FRAME_BYTES, Link, STREAM_WINDOW};
@@ -67,6 +67,9 @@ pub struct WorkerOptions {
     pub unpack: Result<Unpack, &'static str>,
 }
 
+/// An address, and the certificate authority that it is checked against.
+type Peer = (String, Option<Vec<u8>>);
+
 /// What all queries share.
 struct Shared {
     instance: u128,
@@ -77,8 +80,7 @@ struct Shared {
     store: Option<Store>,
     compute: Handle,
     leases: Mutex<HashMap<u128, Arc<Lease>>>,
-    /// By address and certificate authority.
-    links: Mutex<HashMap<(String, Option<Vec<u8>>), Arc<Link>>>,
+    links: Mutex<HashMap<Peer, Arc<Link>>>,
     drill: Drill,
     dispatcher: OnceLock<datafusion_distributed::Worker>,
 }
@@ -141,8 +143,7 @@ impl Worker {
         let shared = Arc::clone(&self.shared);
         let admit = move |request| shared.admit(request);
         let stages = self.shared.dispatcher().clone().into_worker_server();
-        let flight = FlightServiceServer::new(service::Service(self.shared))
-            .max_decoding_message_size(usize::MAX);
+        let flight = flight_server(self.shared).max_decoding_message_size(usize::MAX);
         let routes = self
             .transport
             .add_service(InterceptedService::new(stages, admit.clone()))

@@ -4,22 +4,18 @@ use std::sync::Arc;
 
 use arrow_flight::decode::FlightRecordBatchStream;
 use arrow_flight::error::FlightError;
-use arrow_flight::flight_service_server::FlightService;
-use arrow_flight::{
-    Action, ActionType, Criteria, Empty, FlightData, FlightDescriptor, FlightInfo,
-    HandshakeRequest, HandshakeResponse, PollInfo, PutResult, SchemaResult, Ticket,
-};
+use arrow_flight::{Action, FlightData, PutResult, Ticket};
 use datafusion::common::Result;
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::ObjectStoreExt;
 use datafusion::object_store::path::Path;
-use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use rex_physical::{from_bytes, to_bytes};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::store::Store;
 use super::{Epoch, Shared};
+use crate::routes::{Many, Reply, Routes};
 use crate::status::Forbidden;
 use crate::wire::errors::{from_flight, from_status, outdated, to_status};
 use crate::wire::link::chunks;
@@ -28,11 +24,6 @@ use crate::wire::team::encode_rows;
 
 const FILES_AT_ONCE: usize = 32;
 const SENDER: &str = "the sender";
-
-type Replies<T> = BoxStream<'static, Result<T, Status>>;
-type Reply<T> = Result<Response<T>, Status>;
-
-pub struct Service(pub Arc<Shared>);
 
 impl Shared {
     async fn answer(self: &Arc<Self>, call: Call) -> Result<Vec<u8>> {
@@ -132,78 +123,47 @@ async fn receive(epoch: Arc<Epoch>, put: Put, messages: Streaming<FlightData>) -
     }
 }
 
-fn not_offered<T>() -> Reply<T> {
-    Err(Status::unimplemented("a worker does not take this call"))
-}
-
-#[tonic::async_trait]
-impl FlightService for Service {
-    type HandshakeStream = Replies<HandshakeResponse>;
-    type ListFlightsStream = Replies<FlightInfo>;
-    type DoGetStream = Replies<FlightData>;
-    type DoPutStream = Replies<PutResult>;
-    type DoExchangeStream = Replies<FlightData>;
-    type DoActionStream = Replies<arrow_flight::Result>;
-    type ListActionsStream = Replies<ActionType>;
-
-    async fn do_action(&self, request: Request<Action>) -> Reply<Self::DoActionStream> {
-        let call = from_bytes(&request.into_inner().body).map_err(to_status)?;
-        let reply = self.0.answer(call).await.map_err(to_status)?;
-        Ok(Response::new(
-            chunks(reply.into()).map(|body| Ok(arrow_flight::Result { body })).boxed(),
-        ))
+impl Routes for Shared {
+    fn do_get(self: Arc<Self>, request: Request<Ticket>) -> Reply<Many<FlightData>> {
+        Box::pin(async move {
+            let (fence, piece) = from_bytes(&request.into_inner().ticket).map_err(to_status)?;
+            let epoch = self.epoch(fence).map_err(to_status)?;
+            let (schema, batches) = epoch.read(&piece, 0, 1).map_err(to_status)?;
+            Ok(Response::new(encode_rows(schema, epoch.stream(batches)).boxed()))
+        })
     }
 
-    async fn do_get(&self, request: Request<Ticket>) -> Reply<Self::DoGetStream> {
-        let (fence, piece) = from_bytes(&request.into_inner().ticket).map_err(to_status)?;
-        let epoch = self.0.epoch(fence).map_err(to_status)?;
-        let (schema, batches) = epoch.read(&piece, 0, 1).map_err(to_status)?;
-        Ok(Response::new(encode_rows(schema, epoch.stream(batches)).boxed()))
+    fn do_put(self: Arc<Self>, request: Request<Streaming<FlightData>>) -> Reply<Many<PutResult>> {
+        Box::pin(async move {
+            let mut messages = request.into_inner();
+            let descriptor = messages.message().await?.and_then(|first| first.flight_descriptor);
+            let (fence, put) =
+                from_bytes(&descriptor.unwrap_or_default().cmd).map_err(to_status)?;
+            let epoch = self.epoch(fence).map_err(to_status)?;
+            epoch.compute(receive(Arc::clone(&epoch), put, messages)).await.map_err(to_status)?;
+            Ok(Response::new(stream::empty().boxed()))
+        })
     }
 
-    async fn do_put(&self, request: Request<Streaming<FlightData>>) -> Reply<Self::DoPutStream> {
-        let mut messages = request.into_inner();
-        let descriptor = messages.message().await?.and_then(|first| first.flight_descriptor);
-        let (fence, put) = from_bytes(&descriptor.unwrap_or_default().cmd).map_err(to_status)?;
-        let epoch = self.0.epoch(fence).map_err(to_status)?;
-        epoch.compute(receive(Arc::clone(&epoch), put, messages)).await.map_err(to_status)?;
-        Ok(Response::new(stream::empty().boxed()))
-    }
-
-    async fn do_exchange(
-        &self,
+    fn do_exchange(
+        self: Arc<Self>,
         request: Request<Streaming<FlightData>>,
-    ) -> Reply<Self::DoExchangeStream> {
-        let mut messages = request.into_inner();
-        let open = from_bytes(&messages.message().await?.unwrap_or_default().data_body)
-            .map_err(to_status)?;
-        self.0.open_lease(open, messages).map(Response::new).map_err(to_status)
+    ) -> Reply<Many<FlightData>> {
+        Box::pin(async move {
+            let mut messages = request.into_inner();
+            let open = from_bytes(&messages.message().await?.unwrap_or_default().data_body)
+                .map_err(to_status)?;
+            self.open_lease(open, messages).map(Response::new).map_err(to_status)
+        })
     }
 
-    async fn handshake(
-        &self,
-        _: Request<Streaming<HandshakeRequest>>,
-    ) -> Reply<Self::HandshakeStream> {
-        not_offered()
-    }
-
-    async fn list_flights(&self, _: Request<Criteria>) -> Reply<Self::ListFlightsStream> {
-        not_offered()
-    }
-
-    async fn get_flight_info(&self, _: Request<FlightDescriptor>) -> Reply<FlightInfo> {
-        not_offered()
-    }
-
-    async fn poll_flight_info(&self, _: Request<FlightDescriptor>) -> Reply<PollInfo> {
-        not_offered()
-    }
-
-    async fn get_schema(&self, _: Request<FlightDescriptor>) -> Reply<SchemaResult> {
-        not_offered()
-    }
-
-    async fn list_actions(&self, _: Request<Empty>) -> Reply<Self::ListActionsStream> {
-        not_offered()
+    fn do_action(self: Arc<Self>, request: Request<Action>) -> Reply<Many<arrow_flight::Result>> {
+        Box::pin(async move {
+            let call = from_bytes(&request.into_inner().body).map_err(to_status)?;
+            let reply = self.answer(call).await.map_err(to_status)?;
+            Ok(Response::new(
+                chunks(reply.into()).map(|body| Ok(arrow_flight::Result { body })).boxed(),
+            ))
+        })
     }
 }

@@ -190,6 +190,6 @@ fn start_merged(starter: &Starter, relation: &Relation, plan: &Plan) -> Result<N
     if !rules.needs_all_candidates() || shape.is_unique_on(&rules.key) || shape.complete {
         return Ok(step);
     }
-    let candidates = Candidates::new(run, step, plan.schema(), &rules.key)?;
-    Node::new(run, "candidates", Box::new(candidates), Count::new())
+    let candidates = Candidates::start(run, step, plan.schema(), &rules.key)?;
+    Node::new(run, "candidates", candidates, Count::new())
 }

@@ -38,7 +38,7 @@ impl Probe {
 
 pub struct EdgeBatch<P> {
     pub sources: StagedKeys,
-    targets: Option<StagedKeys>,
+    pub targets: Option<StagedKeys>,
     pub payload: P,
 }
 
@@ -92,8 +92,9 @@ impl EdgeReader {
         self.target = Some((exprs, Arc::clone(space)));
     }
 
-    pub fn target_count(&self) -> usize {
-        self.target.as_ref().map_or(0, |(_, space)| space.len())
+    /// Those of the sources, and of the targets.
+    pub fn spaces(&self) -> [&Arc<KeySpace>; 2] {
+        [&self.sources, self.target.as_ref().map_or(&self.sources, |(_, space)| space)]
     }
 
     pub fn probe(&self) -> Probe {
@@ -110,8 +111,22 @@ impl EdgeReader {
         payload: impl Fn(&RecordBatch) -> Result<(P, usize)> + Send + Sync + 'static,
     ) -> Result<Result<Edges<P>>> {
         let reservation = Arc::new(run.reservation("join input"));
-        let (reader, charged) = (self.clone(), Arc::clone(&reservation));
-        let batches = read_unchanging(run, &self.input, move |batch| {
+        let charged = Arc::clone(&reservation);
+        match self.stage(run, payload, move |batch, size| charged.try_grow(size).map(|()| batch))? {
+            Ok(batches) => self.finish(run, batches, reservation).map(Ok),
+            Err(error) => Ok(Err(error)),
+        }
+    }
+
+    /// The first half of [`Self::read`]. `keep` gets each batch, and its size.
+    pub fn stage<P, R: Send + 'static>(
+        &self,
+        run: &Run,
+        payload: impl Fn(&RecordBatch) -> Result<(P, usize)> + Send + Sync + 'static,
+        keep: impl Fn(EdgeBatch<P>, usize) -> Result<R> + Send + Sync + 'static,
+    ) -> Result<Result<Vec<R>>> {
+        let reader = self.clone();
+        let kept = read_unchanging(run, &self.input, move |batch| {
             let (batch, keys) = reader.joinable(batch)?;
             let rows = batch.num_rows();
             let targets = reader.target.as_ref().map(|(exprs, _)| evaluate_all(exprs, &batch));
@@ -119,16 +134,21 @@ impl EdgeReader {
                 (Ok(targets), Ok(payload)) => (targets, payload),
                 (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
             };
-            charged.try_grow(size + 2 * rows * size_of::<u32>())?;
             let targets = targets.zip(reader.target.as_ref());
             let targets = targets.map(|(keys, (_, space))| StagedKeys::new(space, &keys, rows));
             let sources = StagedKeys::new(&reader.sources, &keys, rows)?;
-            Ok(Ok(EdgeBatch { sources, targets: targets.transpose()?, payload }))
+            let batch = EdgeBatch { sources, targets: targets.transpose()?, payload };
+            keep(batch, size + 2 * rows * size_of::<u32>()).map(Ok)
         })?;
-        let mut batches = match batches.into_iter().collect::<Result<Vec<_>>>() {
-            Ok(batches) => batches,
-            Err(error) => return Ok(Err(error)),
-        };
+        Ok(kept.into_iter().collect())
+    }
+
+    pub fn finish<P>(
+        &self,
+        run: &Run,
+        mut batches: Vec<EdgeBatch<P>>,
+        reservation: Arc<MemoryReservation>,
+    ) -> Result<Edges<P>> {
         let total = batches.iter().map(|batch| batch.sources.ids.len()).sum();
         let (sources, targets): (Vec<_>, Vec<_>) =
             batches.iter_mut().map(|batch| (&mut batch.sources, &mut batch.targets)).unzip();
@@ -140,7 +160,7 @@ impl EdgeReader {
             }
             _ => staging::finish(run, &self.sources, sources.chain(targets))?,
         }
-        Ok(Ok(Edges { batches, total, _reservation: reservation }))
+        Ok(Edges { batches, total, _reservation: reservation })
     }
 
     /// Drops the edges whose key equals nothing, and gives the keys of the rest.

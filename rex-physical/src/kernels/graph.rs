@@ -5,9 +5,12 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 
+use super::disk_graph::DiskGraph;
 use super::edges::{EdgeReader, Edges};
-use super::weights::{Edge, Weight, Weights, Wide, halves};
+use super::overflow::Overflow;
+use super::weights::{Edge, Weight, Weights, Wide};
 use crate::exprs::Expr;
+use crate::memory::Budget;
 use crate::run::Run;
 use crate::state::csr::{Columns, Csr, Order};
 
@@ -51,6 +54,12 @@ macro_rules! with_lists {
 }
 pub(super) use with_lists;
 
+/// Edges that a memory limit has left in memory, or has not.
+pub enum Stored<T> {
+    InMemory(T),
+    OnDisk(DiskGraph),
+}
+
 impl EdgeList {
     /// Gives nothing if the weights or targets do not suit a kernel.
     pub fn read(
@@ -59,46 +68,50 @@ impl EdgeList {
         weight: Option<Expr>,
         end: End,
         floats: bool,
-    ) -> Result<Option<Self>> {
-        let edges = reader.read(run, move |batch| Weights::evaluate(weight.as_ref(), batch))?;
-        let ids = match end {
-            End::Source => reader.probe().space.len(),
-            End::Target => reader.target_count(),
+    ) -> Result<Option<Stored<Self>>> {
+        let (reservation, budget) = (Arc::new(run.reservation("join input")), run.budget());
+        let overflow = Arc::new(Overflow::default());
+        let (charged, spilled) = (Arc::clone(&reservation), Arc::clone(&overflow));
+        let keep = move |batch, size| {
+            // Indexing takes as much again.
+            let is_tight = |budget: &Budget| !budget.has_room(charged.size() + 2 * size);
+            match budget.as_ref().is_some_and(is_tight) || spilled.is_used() {
+                true => spilled.add(batch).map(|()| None),
+                false => charged.try_grow(size).map(|()| Some(batch)),
+            }
         };
-        Ok(edges.ok().map(|edges| Self::new(edges, end, ids, floats)))
+        let weights = move |batch: &_| Weights::evaluate(weight.as_ref(), batch);
+        let Ok(batches) = reader.stage(run, weights, keep)? else { return Ok(None) };
+        let mut batches = batches.into_iter().flatten();
+        if overflow.is_used() {
+            batches.try_for_each(|batch| overflow.add(batch))?;
+            reservation.free();
+            return Ok(Some(Stored::OnDisk(overflow.index(run, reader.spaces(), end, floats)?)));
+        }
+        let edges = reader.finish(run, batches.collect(), reservation)?;
+        let ids = reader.spaces()[end as usize].len();
+        Ok(Some(Stored::InMemory(Self::new(edges, end, ids, floats))))
     }
 
     fn new(edges: Edges<Weights>, end: End, ids: usize, floats: bool) -> Self {
-        let any = |is: fn(&Weights) -> bool| edges.batches.iter().any(|batch| is(&batch.payload));
-        let is_wide = any(|weights| matches!(weights, Weights::Wide(_)));
-        let is_weighted = any(|weights| !matches!(weights, Weights::None));
-        let widen = |bits: u32| {
-            if floats { (bits as i32).float().to_bits() } else { (bits as i32).int() as u64 }
-        };
+        let parts = edges.batches.iter().map(|batch| batch.payload.parts()).max().unwrap_or(0);
         let (mut unweighted, mut narrow, mut wide) = (Vec::new(), Vec::new(), Vec::new());
         for batch in edges.batches {
             let (listed, others, weights) = match (batch.into_parts(), end) {
                 ((sources, targets, weights), End::Source) => (sources, targets, weights),
                 ((sources, targets, weights), End::Target) => (targets, sources, weights),
             };
-            let weights = match weights {
-                Weights::None if is_weighted => Weights::Narrow(vec![1; listed.len()]),
-                weights => weights,
-            };
+            let weights = weights.widened(parts, listed.len(), floats);
             match weights {
                 Weights::None => unweighted.push([listed, others]),
-                Weights::Narrow(weights) if !is_wide => narrow.push([listed, others, weights]),
-                Weights::Narrow(weights) => {
-                    let [low, high] = halves(weights.into_iter().map(widen));
-                    wide.push([listed, others, low, high]);
-                }
+                Weights::Narrow(weights) => narrow.push([listed, others, weights]),
                 Weights::Wide([low, high]) => wide.push([listed, others, low, high]),
             }
         }
-        let batches = match (is_wide, is_weighted) {
-            (true, _) => Batches::Wide(wide),
-            (false, true) => Batches::Narrow(narrow),
-            (false, false) => Batches::Unweighted(unweighted),
+        let batches = match parts {
+            0 => Batches::Unweighted(unweighted),
+            1 => Batches::Narrow(narrow),
+            _ => Batches::Wide(wide),
         };
         Self { batches, len: edges.total, ids, _reservation: edges._reservation }
     }
@@ -151,6 +164,22 @@ impl Graph {
 
     pub fn edges(&self) -> usize {
         with_lists!(self, lists => lists.items().len())
+    }
+}
+
+impl Stored<Graph> {
+    pub fn size(&self) -> usize {
+        match self {
+            Self::InMemory(graph) => graph.size(),
+            Self::OnDisk(graph) => graph.size(),
+        }
+    }
+
+    pub fn edges(&self) -> usize {
+        match self {
+            Self::InMemory(graph) => graph.edges(),
+            Self::OnDisk(graph) => graph.edges(),
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use rex_core::{Delta, Sign};
 
 use super::edges::{EdgeReader, Probe, spans};
-use super::graph::{Batches, EdgeList, End, Graph, with_lists};
+use super::graph::{Batches, EdgeList, End, Graph, Stored, with_lists};
 use super::scatter::{Bounds, Offer, Offers, Relaxation, Scatter};
 use super::sweep::{Frontier, Sweep};
 use super::weights::{Edge, Weight, Wide};
@@ -50,7 +50,7 @@ struct JoinKeep {
     kernel: Kernel,
     /// Exactly one of these two is there.
     unindexed: Option<Unindexed>,
-    graph: Option<Graph>,
+    graph: Option<Stored<Graph>>,
 }
 
 struct Unindexed {
@@ -89,12 +89,13 @@ pub fn start(
     let Some(edges) = EdgeList::read(run, &reader, weight, End::Source, floats)? else {
         return Ok(None);
     };
-    let (unindexed, graph) = match edges.len > SWEPT_BATCHES * run.batch_size {
-        true => {
+    let (unindexed, graph) = match edges {
+        Stored::InMemory(edges) if edges.len > SWEPT_BATCHES * run.batch_size => {
             let frontier = Frontier::new(edges.ids);
             (Some(Unindexed { edges, frontier, thin_sweeps: 0 }), None)
         }
-        false => (None, Some(edges.index(run, Order::ById)?)),
+        Stored::InMemory(edges) => (None, Some(Stored::InMemory(edges.index(run, Order::ById)?))),
+        Stored::OnDisk(graph) => (None, Some(Stored::OnDisk(graph))),
     };
     let probe = reader.probe();
 
@@ -119,7 +120,7 @@ pub fn start(
 impl Operator for JoinKeep {
     fn advance(&mut self, run: &Run, _: Wants, sink: Sink) -> Result<()> {
         let Self { input, kernel, unindexed, graph } = self;
-        if let Some(graph) = graph {
+        if let Some(graph @ Stored::InMemory(_)) = graph {
             return kernel.scatter(
                 run,
                 graph,
@@ -133,19 +134,25 @@ impl Operator for JoinKeep {
             Ok(())
         })?;
         let deltas = deltas.into_inner();
+        if let Some(graph @ Stored::OnDisk(lists)) = &*graph {
+            let deltas = lists.in_order(&deltas, &kernel.probe, 8 * run.batch_size)?;
+            let edges = deltas.len().saturating_sub(1) * run.batch_size;
+            return kernel.scatter(run, graph, |each| run.for_each(deltas, edges, each), sink);
+        }
         if let Some(state) = unindexed
             && (deltas.is_empty() || kernel.sweep(run, state, &deltas, sink)?)
         {
             return Ok(());
         }
         let Some(Unindexed { edges, .. }) = unindexed.take() else { return Ok(()) };
-        let (rows, graph) = (edges.len, graph.insert(edges.index(run, Order::ById)?));
+        let (rows, graph) =
+            (edges.len, graph.insert(Stored::InMemory(edges.index(run, Order::ById)?)));
         kernel.scatter(run, graph, |each| run.for_each(deltas, rows, each), sink)
     }
 
     fn size(&mut self) -> usize {
         let frontier = self.unindexed.as_ref().map_or(0, |state| state.frontier.size());
-        frontier + self.graph.as_ref().map_or(0, Graph::size) + self.kernel.bounds.size()
+        frontier + self.graph.as_ref().map_or(0, Stored::size) + self.kernel.bounds.size()
     }
 
     fn persist(&mut self, persist: &mut Persist) -> Result<()> {
@@ -218,14 +225,21 @@ impl Kernel {
     fn scatter(
         &self,
         run: &Run,
-        graph: &Graph,
+        graph: &Stored<Graph>,
         feed: impl FnOnce(Sink) -> Result<()>,
         sink: Sink,
     ) -> Result<()> {
         let (offered, unranked) = (Mutex::new(Vec::new()), Mutex::new(Vec::new()));
         let offer = |sources: Sources, words: &Encoded| {
-            let offers =
-                with_lists!(graph, lists => self.offer(run, lists, &sources, words, sink))?;
+            let read;
+            let (graph, places) = match graph {
+                Stored::InMemory(graph) => (graph, sources.ids.clone()),
+                Stored::OnDisk(graph) => {
+                    read = graph.read(sources.ids.to_vec())?;
+                    (&read, (0..sources.ids.len() as u32).collect())
+                }
+            };
+            let offers = with_lists!(graph, lists => self.offer(run, (lists, &places), &sources, words, sink))?;
             offered.lock().push((sources, offers));
             Ok(())
         };
@@ -272,12 +286,15 @@ impl Kernel {
     }
 
     /// Only a row that joins may fail.
-    fn joining(&self, graph: &Graph, delta: &Delta) -> Result<Sources> {
+    fn joining(&self, graph: &Stored<Graph>, delta: &Delta) -> Result<Sources> {
         let ids = self.probe.ids(delta)?;
         if let Ok(sources) = self.evaluated(&delta.batch, ids.clone()) {
             return Ok(sources);
         }
-        let has_edges = |id| with_lists!(graph, lists => !lists.get(id).is_empty());
+        let has_edges = |id| match graph {
+            Stored::InMemory(graph) => with_lists!(graph, lists => !lists.get(id).is_empty()),
+            Stored::OnDisk(graph) => graph.degree(id) > 0,
+        };
         let joins: BooleanArray = ids.iter().map(|&id| has_edges(id)).collect();
         let joining = ids.iter().copied().filter(|&id| has_edges(id)).collect();
         self.evaluated(&filter_record_batch(&delta.batch, &joins)?, joining)
@@ -287,21 +304,20 @@ impl Kernel {
     fn offer<W: Weight>(
         &self,
         run: &Run,
-        lists: &Csr<Edge<W>>,
+        (lists, places): (&Csr<Edge<W>>, &[u32]),
         sources: &Sources,
         values: &Encoded,
         sink: Sink,
     ) -> Result<Vec<Vec<Offer>>> {
         let degree = |row: usize| {
-            sources.ids.get(row + LOOKAHEAD).inspect(|&&ahead| lists.prefetch_range(ahead));
-            lists.get(sources.ids[row]).len()
+            places.get(row + LOOKAHEAD).inspect(|&&ahead| lists.prefetch_range(ahead));
+            lists.get(places[row]).len()
         };
         let (spans, edges) = spans(sources.ids.len(), degree, 8 * run.batch_size);
         self.visited.add(edges);
         run.add_work(edges);
         run.map(spans, edges / 16, |span| {
-            let scatter =
-                Scatter { bounds: &self.bounds, lists, ids: &sources.ids, values, span: &span };
+            let scatter = Scatter { bounds: &self.bounds, lists, ids: places, values, span: &span };
             let Offers { made, nulls, .. } = self.relax(&scatter)?;
             if !nulls.is_empty() {
                 self.emit(sources, &nulls, Some(NullBuffer::new_null(nulls.len())), sink)?;

@@ -3,11 +3,13 @@
 //! In these files the unchanging side's rows are *edges*. An edge's *source* is its join key, and
 //! its *target* is the key that the consumer groups or merges by.
 
+mod disk_graph;
 mod distance;
 pub mod edges;
 mod graph;
 mod keep;
 mod nearest;
+mod overflow;
 mod scatter;
 mod sum;
 mod sum_lane;

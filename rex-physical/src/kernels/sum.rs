@@ -19,8 +19,9 @@ use parking_lot::Mutex;
 use rex_core::{Delta, Sign};
 
 use super::edges::{EdgeReader, Probe};
-use super::graph::{EdgeList, End, Graph, with_lists};
+use super::graph::{EdgeList, End, Graph, Stored, with_lists};
 use super::sum_lane::{Float, Lane};
+use super::weights::Edge;
 use crate::batches::{make_batch, types_of};
 use crate::exprs::{as_columns, evaluate};
 use crate::operators::{IdRequest, Node, Operator, Shape, Sink, Starter, Wants};
@@ -62,7 +63,7 @@ struct Kernel {
     gives_ids: bool,
     outputs: Vec<Output>,
     lanes: Vec<Lane>,
-    incoming: Graph,
+    incoming: Stored<Graph>,
     /// Built once pushing would have saved what it costs to build.
     outgoing: Option<Graph>,
     missed_savings: usize,
@@ -99,7 +100,10 @@ pub fn start(
     let Some(edges) = EdgeList::read(run, &reader, weight, End::Target, true)? else {
         return Ok(None);
     };
-    let incoming = edges.index(run, Order::ByLength)?;
+    let incoming = match edges {
+        Stored::InMemory(edges) => Stored::InMemory(edges.index(run, Order::ByLength)?),
+        Stored::OnDisk(graph) => Stored::OnDisk(graph),
+    };
     let probe = reader.probe();
     let (source_count, target_count) = (probe.space.len(), targets.len());
     let input = starter.start(&exec.inputs[0], probe.request().as_ref())?;
@@ -124,7 +128,12 @@ pub fn start(
         outputs: outputs.collect(),
         lanes,
         gives_ids: request.is_some(),
-        blocks: with_lists!(&incoming, lists => lists.blocks(8 * run.batch_size)),
+        blocks: match &incoming {
+            Stored::InMemory(graph) => {
+                with_lists!(graph, lists => lists.blocks(8 * run.batch_size))
+            }
+            Stored::OnDisk(graph) => graph.blocks(8 * run.batch_size),
+        },
         degrees: degrees(run, &incoming, source_count)?,
         assigned: (0..source_count).map(|_| AtomicU32::new(0)).collect(),
         stratum: 0,
@@ -140,14 +149,28 @@ pub fn start(
     Ok(Some(Box::new(JoinSum { input, sources_vanish, kernel })))
 }
 
-fn degrees(run: &Run, incoming: &Graph, sources: usize) -> Result<Vec<u32>> {
-    let edges = incoming.edges();
-    let share = edges.div_ceil(run.threads).max(sources).max(1);
-    let counted = with_lists!(incoming, lists => run.map(lists.items().chunks(share), edges, |share| {
-        let mut degrees = vec![0u32; sources];
-        for edge in share {
+fn degrees(run: &Run, incoming: &Stored<Graph>, sources: usize) -> Result<Vec<u32>> {
+    fn count<W>(degrees: &mut [u32], edges: &[Edge<W>]) {
+        for edge in edges {
             degrees[edge.other_end as usize] = degrees[edge.other_end as usize].saturating_add(1);
         }
+    }
+    let edges = incoming.edges();
+    let incoming = match incoming {
+        Stored::InMemory(graph) => graph,
+        Stored::OnDisk(graph) => {
+            let mut degrees = vec![0; sources];
+            for block in graph.blocks(8 * run.batch_size) {
+                run.check_cancelled()?;
+                with_lists!(graph.read(block.collect())?, lists => count(&mut degrees, lists.items()));
+            }
+            return Ok(degrees);
+        }
+    };
+    let share = edges.div_ceil(run.threads).max(sources).max(1);
+    let counted = with_lists!(incoming, lists => run.map(lists.items().chunks(share), edges, |share| {
+        let mut degrees = vec![0; sources];
+        count(&mut degrees, share);
         Ok(degrees)
     }))?;
     let add = |total: Vec<u32>, part: Vec<u32>| {
@@ -262,10 +285,12 @@ impl Kernel {
     fn should_pull(&mut self, run: &Run, changed: usize) -> Result<bool> {
         let pull = (self.incoming.edges() + self.is_touched.len()) / run.threads;
         let saving = pull.saturating_sub(changed * PUSH_COST);
-        if self.outgoing.is_none() {
+        if let (None, Stored::InMemory(incoming)) = (&self.outgoing, &self.incoming) {
             self.missed_savings += saving;
-            if self.missed_savings > pull * TRANSPOSE_COST {
-                self.outgoing = Some(self.incoming.transposed(run, self.degrees.len())?);
+            let has_room =
+                || run.budget().is_none_or(|budget| budget.has_room(3 * incoming.size()));
+            if self.missed_savings > pull * TRANSPOSE_COST && has_room() {
+                self.outgoing = Some(incoming.transposed(run, self.degrees.len())?);
             }
         }
         Ok(saving == 0 || self.outgoing.is_none())
@@ -278,23 +303,32 @@ impl Kernel {
             if changed > 0 && self.should_pull(run, changed)? {
                 pulled.push(index);
                 visited += self.incoming.edges();
-            } else if let Some(outgoing) = self.outgoing.as_ref().filter(|_| changed > 0) {
-                let lane = &self.lanes[index];
+            } else if let (Some(outgoing), Stored::InMemory(incoming), 1..) =
+                (&self.outgoing, &self.incoming, changed)
+            {
+                let lane = &mut self.lanes[index];
                 with_lists!(outgoing, lists => lane.push(lists, |target| {
                     if !std::mem::replace(&mut self.is_touched[target as usize], true) {
                         touched.push(target);
                     }
                 }));
-                visited +=
-                    changed + with_lists!(&self.incoming, lists => lane.repair(lists, &touched));
+                visited += changed + with_lists!(incoming, lists => lane.repair(lists, &touched));
             }
         }
         self.visited.add(visited);
         run.add_work(visited);
         if !pulled.is_empty() {
             run.for_each(&self.blocks, self.incoming.edges(), |block| {
+                let read;
+                let (graph, places) = match &self.incoming {
+                    Stored::InMemory(graph) => (graph, block.clone()),
+                    Stored::OnDisk(graph) => {
+                        read = graph.read(block.clone().collect())?;
+                        (&read, 0..block.len() as u32)
+                    }
+                };
                 for &lane in &pulled {
-                    with_lists!(&self.incoming, lists => self.lanes[lane].pull(lists, block.clone()));
+                    with_lists!(graph, lists => self.lanes[lane].pull(lists, places.clone()));
                 }
                 Ok(())
             })?;

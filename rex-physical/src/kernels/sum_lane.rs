@@ -41,6 +41,7 @@ pub struct Lane {
     /// The sums as the output last showed them.
     pub emitted: Vec<Float>,
     /// The magnitude of what was taken out of each sum since it was last computed afresh.
+    /// It is empty until the first push.
     churn: Vec<Float>,
     has_churn: bool,
     /// The sources that changed in this stratum, with their terms before.
@@ -48,15 +49,18 @@ pub struct Lane {
     changed_edges: AtomicUsize,
 }
 
+fn zeros(len: usize) -> Vec<Float> {
+    (0..len).map(|_| Float::default()).collect()
+}
+
 impl Lane {
     pub fn new(sources: usize, targets: usize, weighted: bool) -> Self {
-        let zeros = |len| (0..len).map(|_| Float::default()).collect();
         Self {
             weighted,
             terms: zeros(sources),
             sums: zeros(targets),
             emitted: zeros(targets),
-            churn: zeros(targets),
+            churn: Vec::new(),
             has_churn: false,
             changes: Mutex::default(),
             changed_edges: AtomicUsize::new(0),
@@ -125,7 +129,8 @@ impl Lane {
     }
 
     /// Adds each changed source's difference to its targets, and tells `touch` of each.
-    pub fn push<W: Weight>(&self, outgoing: &Csr<Edge<W>>, mut touch: impl FnMut(u32)) {
+    pub fn push<W: Weight>(&mut self, outgoing: &Csr<Edge<W>>, mut touch: impl FnMut(u32)) {
+        self.churn.resize_with(self.sums.len(), Float::default);
         for &(source, old) in self.changes.lock().iter().flatten() {
             let difference = self.terms[source as usize].get() - old;
             for edge in outgoing.get(source) {
@@ -167,6 +172,6 @@ impl Lane {
     }
 
     pub fn size(&self) -> usize {
-        vec_size(&self.terms) + 3 * vec_size(&self.sums)
+        vec_size(&self.terms) + 2 * vec_size(&self.sums) + vec_size(&self.churn)
     }
 }

@@ -55,6 +55,45 @@ impl Weights {
         Ok((weights, size))
     }
 
+    /// How many words each takes.
+    pub fn parts(&self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::Narrow(_) => 1,
+            Self::Wide(_) => 2,
+        }
+    }
+
+    /// The same `len` weights, in at least `parts` words each.
+    pub fn widened(self, parts: usize, len: usize, floats: bool) -> Self {
+        let widen = |bits: u32| {
+            if floats { (bits as i32).float().to_bits() } else { (bits as i32).int() as u64 }
+        };
+        match self {
+            Self::None if parts > 0 => Self::Narrow(vec![1; len]).widened(parts, len, floats),
+            Self::Narrow(weights) if parts > 1 => {
+                Self::Wide(halves(weights.into_iter().map(widen)))
+            }
+            weights => weights,
+        }
+    }
+
+    pub fn into_columns(self) -> Vec<Vec<u32>> {
+        match self {
+            Self::None => Vec::new(),
+            Self::Narrow(weights) => vec![weights],
+            Self::Wide(halves) => halves.into(),
+        }
+    }
+
+    pub fn from_columns(mut columns: impl Iterator<Item = Vec<u32>>) -> Self {
+        match (columns.next(), columns.next()) {
+            (None, _) => Self::None,
+            (Some(weights), None) => Self::Narrow(weights),
+            (Some(low), Some(high)) => Self::Wide([low, high]),
+        }
+    }
+
     fn pack<T: Copy>(
         values: &[T],
         narrow: impl Fn(T) -> i32,
@@ -71,7 +110,7 @@ impl Weights {
     }
 }
 
-pub fn halves(bits: impl Iterator<Item = u64> + Clone) -> [Vec<u32>; 2] {
+fn halves(bits: impl Iterator<Item = u64> + Clone) -> [Vec<u32>; 2] {
     [0, 32].map(|shift| bits.clone().map(|bits| (bits >> shift) as u32).collect())
 }
 

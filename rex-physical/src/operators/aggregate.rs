@@ -7,7 +7,7 @@ use rex_core::{Delta, Sign};
 use serde::{Deserialize, Serialize};
 
 use super::accumulators::{Accumulator, Aggregator, Value};
-use super::{Node, Operator, Shape, Sink, Starter, Wants};
+use super::{Node, Operator, Shape, Sink, Starter, Wants, spilling};
 use crate::batches::{make_batch, types_of};
 use crate::exprs::{Expr, evaluate_all};
 use crate::plan::{AggregateSpec, DeltaExec};
@@ -54,6 +54,16 @@ pub fn start(
     exec: &DeltaExec,
     spec: &AggregateSpec,
 ) -> Result<Box<dyn Operator>> {
+    let input = (starter.start(&exec.inputs[0], None)?, spec.keys.clone());
+    spilling::by_key(starter.run, [input], |[input]| over(input, starter.run, exec, spec))
+}
+
+fn over(
+    input: Node,
+    run: &Run,
+    exec: &DeltaExec,
+    spec: &AggregateSpec,
+) -> Result<Box<dyn Operator>> {
     let (schema, input_schema) = (exec.schema(), exec.inputs[0].schema());
     let mut key_types = types_of(&schema);
     let result_types = key_types.split_off(spec.keys.len());
@@ -66,9 +76,9 @@ pub fn start(
         aggregators: aggregators.collect::<Result<_>>()?,
         schema,
     };
-    let partitions = Partitions::new(starter.run.partitions(), || grouper.empty_partition());
+    let partitions = Partitions::new(run.partitions(), || grouper.empty_partition());
     grouper.add_only_group(&partitions)?;
-    Ok(Box::new(Aggregate { input: starter.start(&exec.inputs[0], None)?, grouper, partitions }))
+    Ok(Box::new(Aggregate { input, grouper, partitions }))
 }
 
 impl Operator for Aggregate {

@@ -9,8 +9,9 @@ use datafusion::common::Result;
 use rex_core::{Delta, Sign};
 use serde::{Deserialize, Serialize};
 
-use super::{Node, Operator, Sink, Wants};
+use super::{Node, Operator, Sink, Wants, spilling};
 use crate::batches::{pick, types_of};
+use crate::exprs::column;
 use crate::run::Run;
 use crate::state::bag::Bag;
 use crate::state::groups::{Groups, Partitions};
@@ -37,7 +38,19 @@ pub struct Candidates {
 }
 
 impl Candidates {
-    pub fn new(run: &Run, step: Node, schema: SchemaRef, key: &[usize]) -> Result<Self> {
+    pub fn start(
+        run: &Run,
+        step: Node,
+        schema: SchemaRef,
+        key: &[usize],
+    ) -> Result<Box<dyn Operator>> {
+        let keys = key.iter().map(|&at| column(&schema, at)).collect();
+        spilling::by_key(run, [(step, keys)], |[step]| {
+            Ok(Box::new(Self::new(run, step, SchemaRef::clone(&schema), key)?))
+        })
+    }
+
+    fn new(run: &Run, step: Node, schema: SchemaRef, key: &[usize]) -> Result<Self> {
         let types = types_of(&schema);
         Ok(Self {
             step,

@@ -15,7 +15,7 @@ use datafusion::physical_plan::metrics::Count;
 use rex_core::{Delta, Sign};
 use serde::{Deserialize, Serialize};
 
-use super::{Node, Operator, Sink, Starter, Wants};
+use super::{Node, Operator, Sink, Starter, Wants, spilling};
 use crate::batches::{make_batch, nullable_schema, types_of};
 use crate::exprs::{Expr, any_null, evaluate_all, expr_types, passing};
 use crate::plan::{DeltaExec, JoinSpec};
@@ -104,6 +104,17 @@ struct Join {
 }
 
 pub fn start(starter: &Starter, exec: &DeltaExec, spec: &JoinSpec) -> Result<Box<dyn Operator>> {
+    let left = (starter.start(&exec.inputs[LEFT], None)?, spec.left_keys.clone());
+    let right = (starter.start(&exec.inputs[RIGHT], None)?, spec.right_keys.clone());
+    spilling::by_key(starter.run, [left, right], |inputs| over(inputs, starter.run, exec, spec))
+}
+
+fn over(
+    inputs: [Node; 2],
+    run: &Run,
+    exec: &DeltaExec,
+    spec: &JoinSpec,
+) -> Result<Box<dyn Operator>> {
     use Alone::*;
     let (gives_pairs, left_alone, right_alone) = match spec.join_type {
         JoinType::Inner => (true, Never, Never),
@@ -133,9 +144,7 @@ pub fn start(starter: &Starter, exec: &DeltaExec, spec: &JoinSpec) -> Result<Box
         schema: exec.schema(),
         visited: exec.counters.visited.clone(),
     };
-    let inputs =
-        [starter.start(&exec.inputs[LEFT], None)?, starter.start(&exec.inputs[RIGHT], None)?];
-    let partitions = Partitions::new(starter.run.partitions(), Partition::default);
+    let partitions = Partitions::new(run.partitions(), Partition::default);
     Ok(Box::new(Join { inputs, joiner, partitions }))
 }
 

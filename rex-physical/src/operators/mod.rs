@@ -9,6 +9,7 @@ mod join;
 mod rerun;
 mod scalars;
 mod scan;
+mod spilling;
 mod stateless;
 mod whole;
 
@@ -118,6 +119,14 @@ impl Node {
         let mut node = Self { operator, output_rows: rows, reservation: run.reservation(name) };
         node.reservation.try_resize(node.operator.size())?;
         Ok(node)
+    }
+
+    fn stateless(run: &Run, operator: Box<dyn Operator>) -> Self {
+        Self { operator, output_rows: Count::new(), reservation: run.reservation("") }
+    }
+
+    fn size(&self) -> usize {
+        self.reservation.size()
     }
 
     pub fn advance(&mut self, run: &Run, wants: Wants, sink: Sink) -> Result<()> {

@@ -154,6 +154,11 @@ impl<T: Copy + Default + Send + Sync> Csr<T> {
 }
 
 impl<T> Csr<T> {
+    /// The lists of some `ids`, in that order. Those ids cannot tell their places.
+    pub fn excerpt(ids: Vec<u32>, offsets: Vec<usize>, items: Vec<T>) -> Self {
+        Self { offsets, items, ids, places: Vec::new() }
+    }
+
     #[inline]
     pub fn id_at(&self, place: u32) -> u32 {
         self.ids.get(place as usize).copied().unwrap_or(place)
@@ -178,14 +183,10 @@ impl<T> Csr<T> {
         prefetch(&self.offsets, place as usize);
     }
 
-    /// Where the list at `place`, which is below [`Self::ids`], stands among all items.
+    /// Where the list at `place`, which it must have, stands among all items.
     #[inline]
     pub fn range(&self, place: u32) -> Range<usize> {
         self.offsets[place as usize]..self.offsets[place as usize + 1]
-    }
-
-    pub fn ids(&self) -> usize {
-        self.offsets.len() - 1
     }
 
     pub fn items(&self) -> &[T] {
@@ -198,19 +199,23 @@ impl<T> Csr<T> {
 
     /// Ranges of places that cover them all, each with about `items` items.
     pub fn blocks(&self, items: usize) -> Vec<Range<u32>> {
-        let mut blocks = Vec::new();
-        let mut start = 0;
-        for end in 1..=self.ids() {
-            let weight = self.offsets[end] - self.offsets[start] + (end - start);
-            if weight >= items || end == self.ids() {
-                blocks.push(start as u32..end as u32);
-                start = end;
-            }
-        }
-        blocks
+        blocks(&self.offsets, items)
     }
 
     pub fn size(&self) -> usize {
         vec_size(&self.offsets) + vec_size(&self.items) + 2 * vec_size(&self.ids)
     }
+}
+
+/// As [`Csr::blocks`], for lists that begin at `offsets`.
+pub fn blocks(offsets: &[usize], items: usize) -> Vec<Range<u32>> {
+    let (mut blocks, mut start) = (Vec::new(), 0);
+    for end in 1..offsets.len() {
+        let weight = offsets[end] - offsets[start] + (end - start);
+        if weight >= items || end + 1 == offsets.len() {
+            blocks.push(start as u32..end as u32);
+            start = end;
+        }
+    }
+    blocks
 }

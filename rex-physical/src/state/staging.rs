@@ -15,7 +15,7 @@ use crate::run::Run;
 pub struct StagedKeys {
     pub ids: Vec<u32>,
     /// While `ids` holds the keys themselves: a number that is at least the largest.
-    bound: Option<u32>,
+    pub bound: Option<u32>,
 }
 
 impl StagedKeys {
@@ -30,6 +30,26 @@ impl StagedKeys {
         }
         Ok(Self { ids: space.intern(columns, rows)?, bound: None })
     }
+
+    /// Makes its ids true ones. If `is_primed`, the space has all its keys already.
+    pub fn resolve(&mut self, space: &KeySpace, is_primed: bool) -> Result<()> {
+        match space.word_codec().filter(|_| self.bound.take().is_some()) {
+            Some(_) if is_primed => {
+                self.ids = look_up_all(space.direct(), &self.ids, |key| key as usize).collect();
+            }
+            Some(codec) => {
+                let words = self.ids.iter().map(|&key| int_word(key.into()));
+                self.ids = space.intern(&[codec.decode_words(words, None)?], self.ids.len())?;
+            }
+            None => {}
+        }
+        Ok(())
+    }
+}
+
+/// Whether `rows` keys below `range` should get their ids without hashing.
+pub fn is_dense(space: &KeySpace, rows: usize, range: usize) -> bool {
+    rows > 0 && range <= (4 * rows + 1024).min(1 << 30) && space.len() == 0
 }
 
 pub fn finish<'a>(
@@ -40,26 +60,14 @@ pub fn finish<'a>(
     let held: Vec<_> = staged.filter(|keys| keys.bound.is_some()).collect();
     let rows: usize = held.iter().map(|keys| keys.ids.len()).sum();
     let range = held.iter().filter_map(|keys| keys.bound).max().map_or(0, |max| max as usize + 1);
-    let dense = rows > 0 && range <= (4 * rows + 1024).min(1 << 30) && space.len() == 0;
+    let dense = is_dense(space, rows, range);
     if dense {
         space.prime(&by_frequency(run, &held, range, rows)?)?;
     }
-    let direct = space.direct();
-    run.for_each(held, rows, |keys| {
-        keys.bound = None;
-        if dense {
-            keys.ids = look_up_all(direct, &keys.ids, |key| key as usize).collect();
-        } else if let Some(codec) = space.word_codec() {
-            let words = keys.ids.iter().map(|&key| int_word(key.into()));
-            keys.ids = space.intern(&[codec.decode_words(words, None)?], keys.ids.len())?;
-        }
-        Ok(())
-    })?;
+    run.for_each(held, rows, |keys| keys.resolve(space, dense))?;
     space.cache_decoded()
 }
 
-/// The distinct keys in classes of falling frequency. Within a class they stay in ascending order,
-/// which keeps whatever locality the numbering had, as in a grid or a road map.
 fn by_frequency(
     run: &Run,
     held: &[&mut StagedKeys],
@@ -89,7 +97,13 @@ fn by_frequency(
             *total = total.saturating_add(count.into());
         }
     }
-    let seen = (0u32..).zip(&totals).filter(|(_, total)| **total > 0);
+    Ok(in_classes(&totals))
+}
+
+/// The keys that were counted, in classes of falling frequency. Within a class they stay in
+/// ascending order, which keeps whatever locality the numbering had, as in a grid or a road map.
+pub fn in_classes(totals: &[u16]) -> Vec<u32> {
+    let seen = (0u32..).zip(totals).filter(|(_, total)| **total > 0);
     let classes = Routed::new(seen.map(|(key, total)| (total.leading_zeros() as usize, key)), 16);
-    Ok((0..16).flat_map(|class| classes.partition(class)).copied().collect())
+    (0..16).flat_map(|class| classes.partition(class)).copied().collect()
 }

@@ -59,11 +59,6 @@ impl Lines {
         &self.text[self.line.end..self.next]
     }
 
-    /// Whether no line follows, as far as has been read.
-    pub fn is_last(&self) -> bool {
-        self.has_ended && self.next == self.text.len()
-    }
-
     /// Goes to the next line, and tells whether there is one.
     pub fn advance(&mut self) -> Result<bool> {
         let mut searched = 0;

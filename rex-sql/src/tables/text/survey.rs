@@ -144,7 +144,7 @@ impl Survey {
             }
             if rows.count <= COMPARED_ROWS {
                 let cells = values.iter_mut().zip(rows.row.filled());
-                cells.for_each(|(values, cell)| drop(values.insert(cell.to_owned())));
+                cells.for_each(|(values, cell)| values.extend([cell.to_owned()]));
             }
         }
         let is_total = rows.count > 1 && is_total_word(rows.row.cell(0));
