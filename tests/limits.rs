@@ -35,6 +35,36 @@ fn state_spills_under_a_memory_limit_and_leaves_no_file() {
 }
 
 #[test]
+fn a_deep_statement_runs_or_is_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.write("deep.rql", format!("SELECT 1{} AS n", "::INT".repeat(1500)));
+    assert_eq!(sandbox.csv(&["deep.rql"]), "n\n1\n");
+    for (start, link) in [
+        ("SELECT 1", " + 1"),
+        ("SELECT 1", " UNION SELECT 1"),
+        ("SELECT NULL::INT", "[]"),
+        ("SELECT NULL::", "ARRAY<"),
+        ("SELECT ", "("),
+        ("", "EXPLAIN "),
+        ("DECLARE $x DEFAULT 1", "+1"),
+    ] {
+        sandbox.write("deep.rql", start.to_owned() + &link.repeat(20_000));
+        sandbox.assert_fails(&["deep.rql"], 1, "chains more than 10000");
+    }
+}
+
+#[test]
+fn a_line_without_end_is_refused() {
+    let sandbox = Sandbox::new();
+    sandbox.write("long.csv", "a,b\n1,2\n3,4\n".to_owned() + &"x".repeat(65 << 20));
+    sandbox.assert_fails(
+        &["-t", "t=long.csv", "-c", "SELECT 1"],
+        1,
+        "line 4 is longer than 64 MiB",
+    );
+}
+
+#[test]
 fn seventy_thousand_iterations_are_ordinary() {
     let counting = "WITH t (k, n) AS (SELECT 1, 0)
                     UNION UNTIL FIXPOINT BY k (SELECT k, n + 1 FROM t WHERE n < 70000)";

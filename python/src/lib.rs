@@ -21,15 +21,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Runs the `rex` command, and gives its exit status.
 #[pyfunction]
-fn command(py: Python<'_>, arguments: Vec<OsString>) -> PyResult<u8> {
-    let thread = std::thread::Builder::new().stack_size(runtime::STACK_BYTES);
-    let running =
-        thread.spawn(|| rex_cli::main_in_python(arguments, Arc::new(handlers::unpack)))?;
-    // A panic has been printed, and this is the status that it gives a Rust program.
-    let status = py.detach(|| running.join().unwrap_or(101));
+fn command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
+    let status = py.detach(|| rex_cli::main_in_python(arguments, Arc::new(handlers::unpack)));
     // Only a Rust program flushes on its way out.
     let _ = std::io::stdout().flush();
-    Ok(status)
+    status
 }
 
 /// A name, what it is about, and its type and default as SQL.

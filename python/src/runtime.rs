@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 /// Planning and evaluation recurse over a query's tree, which generated SQL can make deep.
-pub const STACK_BYTES: usize = 16 << 20;
+const STACK_BYTES: usize = 256 << 20;
 
 /// With the id of the process that started it. It is locked only under the GIL, so never in a fork.
 static RUNTIME: Mutex<Option<(u32, Runtime)>> = Mutex::new(None);

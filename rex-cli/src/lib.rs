@@ -49,6 +49,9 @@ pub fn main_in_python(arguments: impl IntoIterator<Item = OsString>, unpack: Unp
     start(arguments, &Extras { handlers: Vec::new(), unpack: Some(unpack) })
 }
 
+/// Enough for the deepest statement that is allowed.
+const PLANNING_STACK_BYTES: usize = 256 << 20;
+
 fn start(arguments: impl IntoIterator<Item = OsString>, extras: &Extras) -> u8 {
     let args = match Args::try_parse_from(arguments) {
         Ok(args) => args,
@@ -57,7 +60,17 @@ fn start(arguments: impl IntoIterator<Item = OsString>, extras: &Extras) -> u8 {
             return if error.use_stderr() { failure::USAGE } else { 0 };
         }
     };
-    run(&args, extras).map_or_else(|failure| failure.report(), |()| 0)
+    let outcome = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(PLANNING_STACK_BYTES);
+        thread.spawn_scoped(scope, || run(&args, extras)).map(|thread| thread.join())
+    });
+    match outcome {
+        Ok(Ok(Ok(()))) => 0,
+        Ok(Ok(Err(failure))) => failure.report(),
+        // The panic has been printed, and this is the status that it gives any Rust program.
+        Ok(Err(_)) => 101,
+        Err(error) => Failure::from(error).report(),
+    }
 }
 
 fn run(args: &Args, extras: &Extras) -> Result<(), Failure> {

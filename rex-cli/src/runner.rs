@@ -18,7 +18,7 @@ use crate::failure::Failure;
 use crate::output::{self, Destination, Format};
 use crate::progress::Progress;
 
-/// Planning and evaluation recurse over a query's tree, which generated SQL can make deep.
+/// Evaluation recurses over a query's tree, which generated SQL can make deep.
 pub const STACK_BYTES: usize = 16 << 20;
 
 pub struct Script {

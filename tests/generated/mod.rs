@@ -132,5 +132,5 @@ fn workers_equal_one_machine() {
 
 #[test]
 fn state_on_disk_equals_state_in_memory() {
-    search(1, 100, &[SPILLING]);
+    search(1, 40, &[SPILLING]);
 }

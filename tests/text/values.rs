@@ -70,6 +70,7 @@ async fn what_is_ambiguous_stays_text_and_says_so() {
     for (cells, note) in [
         ("5|1,234", "line 3 has '1,234' in column x, which stays text"),
         ("1/1/2024|1/2/2024", "line 3 has '1/2/2024' in column x, which stays text"),
+        ("1.5|2 kg", "line 3 has '2 kg' in column x, which is therefore text"),
         ("NA|1.5", "line 2 has 'NA' in column x, which is therefore text"),
     ] {
         let (data_type, values, notes) = column(cells, "").await;

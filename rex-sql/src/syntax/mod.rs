@@ -33,6 +33,11 @@ use self::tokens::{offset, tokenize};
 use crate::Error;
 use crate::error::{faulty_column, mistake};
 
+/// Planning recurses over a statement's tree, and takes time by the square of its depth.
+const MAX_DEPTH: usize = 10_000;
+/// Its tokens take forty times as much.
+const MAX_SCRIPT_BYTES: usize = 256 << 20;
+
 /// One statement of a script. Errors give their position in the whole script.
 #[derive(Clone, Debug)]
 pub struct Statement {
@@ -64,6 +69,11 @@ fn is_blank(token: &TokenWithSpan) -> bool {
 
 impl Statement {
     pub(crate) fn split(text: &str, options: &ConfigOptions) -> Result<Vec<Self>, Error> {
+        if text.len() > MAX_SCRIPT_BYTES {
+            return Err(
+                plan_datafusion_err!("a script may have 256 MiB; put its data in a file").into()
+            );
+        }
         let source: Arc<str> = text.strip_prefix('\u{feff}').unwrap_or(text).into();
         let tokens = tokenize(&*dialect(options)?, &source)
             .map_err(|error| Error::locate(ParserError::from(error).into(), &source, None))?;
@@ -83,10 +93,14 @@ impl Statement {
             declarations.extend(statement.is_declaration().then(|| statement.tokens[..].into()));
             Some(statement)
         };
-        Ok(tokens
-            .split_inclusive(|token| token.token == Token::SemiColon)
-            .filter_map(statement)
-            .collect())
+        let statements = tokens.split_inclusive(|token| token.token == Token::SemiColon);
+        let statements: Vec<_> = statements.filter_map(statement).collect();
+        let Some(deep) = statements.iter().find(|statement| statement.depth() > MAX_DEPTH) else {
+            return Ok(statements);
+        };
+        let message =
+            format!("the statement chains more than {MAX_DEPTH} operators, joins or unions");
+        Err(deep.locate(mistake(deep.tokens[0].span, message, "use IN, VALUES or a table")))
     }
 
     /// Whether a semicolon ends it.

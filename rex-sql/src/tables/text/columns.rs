@@ -80,6 +80,7 @@ impl Conventions {
         };
         let (readings, mut decimal, mut order) = (seen.readings, self.decimal, self.order);
         let kind = if !seen.has_values || readings.is_empty() {
+            note(&seen.odd, "which is therefore text");
             Type::Text
         } else if let Some(word) = &seen.word {
             if !is_total_word(&word.cell) {

@@ -107,6 +107,8 @@ pub fn guess(table: &[Record], width: usize, hints: Hints, notes: &mut Vec<Strin
         let are_periods = first.filled().filter(|cell| is_value(cell)).all(is_year_or_date);
         let is_header = has_word || are_periods && is_unnamed_csv;
         tops_values(table) && !recurs(table) && doubt(is_header)
+    } else if !has_word && first.filled().any(is_missing_word) {
+        doubt(false)
     } else if recurs(table) {
         tops_values(table) && is_unnamed_csv && doubt(true)
     } else if is_unnamed_csv {

@@ -116,6 +116,11 @@ pub fn is_padding(character: char) -> bool {
 }
 
 impl Dialect {
+    /// Whether each delimiter in `line` begins a cell.
+    pub fn splits_plainly(self, line: &str) -> bool {
+        self.delimiter != Delimiter::Blanks && !line.bytes().any(|byte| Some(byte) == self.quote)
+    }
+
     /// Reads the record that begins with the current line.
     pub fn read(self, lines: &mut Lines, record: &mut Record) -> Result<()> {
         record.text.clear();

@@ -68,10 +68,11 @@ impl Rows {
             }
             // In one column, `""` is how a NULL is written.
             let is_quoted_null = layout.width == 1 && line == "\"\"";
+            let only_pads = self.awaits_header && layout.dialect.splits_plainly(line);
             layout.dialect.read(&mut self.lines, record)?;
             self.spans_lines |= self.lines.number > record.line;
             if std::mem::take(&mut self.awaits_header) {
-                self.is_tidy &= record.len() == layout.width;
+                self.is_tidy &= (record.is_tidy || only_pads) && record.len() == layout.width;
                 continue;
             }
             let is_kept = is_quoted_null || layout.keeps_empty_rows && record.fits(layout.width);

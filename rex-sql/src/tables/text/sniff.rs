@@ -6,7 +6,7 @@ use super::header::{self, Hints, is_sure_header, is_value};
 use super::layout::{Comments, Layout};
 use super::lines::Lines;
 use super::records::{Delimiter, Dialect, Record, is_padding};
-use super::values::is_number;
+use super::values::{is_missing_word, is_number};
 use crate::tables::options::Options;
 
 /// Of these, the first that fits is taken.
@@ -60,7 +60,10 @@ impl Split {
     fn has_only_numbers(&self) -> bool {
         let table = self.table();
         let below_header = &table[usize::from(table.len() > 1)..];
-        below_header.iter().flat_map(Record::filled).all(is_number)
+        below_header
+            .iter()
+            .flat_map(Record::filled)
+            .all(|cell| is_number(cell) || is_missing_word(cell))
     }
 }
 
@@ -176,7 +179,10 @@ impl Sample<'_> {
         let is_numeric = |split: &Split| split.is_even() && split.has_only_numbers();
         let position = |is: &dyn Fn(&Split) -> bool| splits.iter().position(is);
         let even = position(&|split| split.is_even() && split.title == 0);
-        let even = even.or_else(|| position(&Split::is_even));
+        let blanks_fit = blanks.as_ref().is_some_and(|split| split.is_even() && split.title == 0);
+        let fits_below =
+            |split: &Split| split.is_even() && (!blanks_fit || split.is_mostly_split());
+        let even = even.or_else(|| position(&fits_below));
         let uneven = position(&Split::is_mostly_split);
         let at_start = position(&|split| split.rows.first().is_some_and(|row| row.len() > 1));
         match (even, blanks) {

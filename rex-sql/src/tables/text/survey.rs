@@ -10,7 +10,7 @@ use object_store::ObjectStoreExt;
 
 use super::layout::Layout;
 use super::rows::Rows;
-use super::values::{Readings, is_missing_word, is_total_word, readings};
+use super::values::{Readings, is_missing_word, is_number, is_total_word, readings};
 use crate::tables::bytes;
 use crate::tables::files::TableFile;
 
@@ -38,12 +38,21 @@ pub struct Seen {
     pub ambiguous: Option<Example>,
     /// The first cell that has a word such as `NA` or `Total`. It has no say in `readings`.
     pub word: Option<Example>,
+    /// The first cell of text below values.
+    pub odd: Option<Example>,
 }
 
 impl Default for Seen {
     fn default() -> Self {
         let readings = Readings::all();
-        Self { readings, has_values: false, precision: None, ambiguous: None, word: None }
+        Self {
+            readings,
+            has_values: false,
+            precision: None,
+            ambiguous: None,
+            word: None,
+            odd: None,
+        }
     }
 }
 
@@ -58,6 +67,9 @@ impl Seen {
             self.word.get_or_insert_with(example);
             return;
         }
+        if found.is_empty() && self.has_values && !is_number(cell) {
+            self.odd = Some(example());
+        }
         if !found.intersects(Readings::INTEGER | Readings::EITHER_ORDER) {
             self.ambiguous.get_or_insert_with(example);
         }
@@ -70,6 +82,7 @@ impl Seen {
         self.precision = self.precision.max(other.precision);
         self.ambiguous = self.ambiguous.take().or(other.ambiguous);
         self.word = self.word.take().or(other.word);
+        self.odd = self.odd.take().or(other.odd);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -161,8 +174,10 @@ impl Survey {
     }
 
     fn followed_by(mut self, mut later: Self) -> Self {
-        let examples =
-            later.columns.iter_mut().flat_map(|seen| [&mut seen.ambiguous, &mut seen.word]);
+        let examples = later
+            .columns
+            .iter_mut()
+            .flat_map(|seen| [&mut seen.ambiguous, &mut seen.word, &mut seen.odd]);
         examples.chain([&mut later.total]).flatten().for_each(|example| example.line += self.lines);
         self.columns.iter_mut().zip(later.columns).for_each(|(seen, later)| seen.add(later));
         Self {
