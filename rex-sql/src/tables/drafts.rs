@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use datafusion::common::exec_err;
 use datafusion::execution::object_store::ObjectStoreRegistry;
 use futures::stream::BoxStream;
-use futures::{FutureExt, future};
+use futures::{FutureExt, TryFutureExt, future};
 use object_store::path::Path;
 use object_store::{
     CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
@@ -17,8 +18,21 @@ use object_store::{
 use parking_lot::Mutex;
 use url::Url;
 
-/// Each upload, until it is settled.
-type Uploads = Arc<Mutex<Vec<Box<dyn MultipartUpload>>>>;
+type Uploads = Arc<Pending>;
+
+#[derive(Debug, Default)]
+struct Pending {
+    /// Each upload, until it is settled.
+    files: Mutex<Vec<Box<dyn MultipartUpload>>>,
+    /// Why a write failed, which DataFusion does not always tell.
+    failure: OnceLock<String>,
+}
+
+impl Pending {
+    fn note(&self, at: &Path, error: &Error) {
+        self.failure.get_or_init(|| format!("cannot write /{at}: {error}"));
+    }
+}
 
 const NOT_YET: PutResult = PutResult { e_tag: None, version: None };
 
@@ -35,7 +49,10 @@ impl Drafts {
         self,
         mut outcome: datafusion::common::Result<T>,
     ) -> datafusion::common::Result<T> {
-        let uploads = std::mem::take(&mut *self.0.lock());
+        let uploads = std::mem::take(&mut *self.0.files.lock());
+        if let Some(failure) = self.0.failure.get() {
+            outcome = exec_err!("{failure}");
+        }
         for mut upload in uploads {
             if outcome.is_ok() {
                 match upload.complete().await {
@@ -53,7 +70,7 @@ impl Drafts {
 /// Outside a runtime, a local upload removes its file at once, before an interrupted process ends.
 impl Drop for Drafts {
     fn drop(&mut self) {
-        let uploads = std::mem::take(&mut *self.0.lock());
+        let uploads = std::mem::take(&mut *self.0.files.lock());
         if !uploads.is_empty() {
             let _ = std::thread::Builder::new().spawn(|| drop(uploads)).map(|thread| thread.join());
         }
@@ -107,10 +124,15 @@ impl ObjectStore for Store {
         at: &Path,
         options: PutMultipartOptions,
     ) -> Result<Box<dyn MultipartUpload>> {
-        let upload = self.files.put_multipart_opts(at, options).await?;
-        let mut uploads = self.uploads.lock();
+        let upload = self.files.put_multipart_opts(at, options).await;
+        let upload = upload.inspect_err(|error| self.uploads.note(at, error))?;
+        let mut uploads = self.uploads.files.lock();
         uploads.push(upload);
-        Ok(Box::new(Draft { uploads: Arc::clone(&self.uploads), number: uploads.len() - 1 }))
+        Ok(Box::new(Draft {
+            uploads: Arc::clone(&self.uploads),
+            number: uploads.len() - 1,
+            at: at.clone(),
+        }))
     }
 
     async fn get_opts(&self, at: &Path, options: GetOptions) -> Result<GetResult> {
@@ -145,14 +167,18 @@ impl ObjectStore for Store {
 struct Draft {
     uploads: Uploads,
     number: usize,
+    at: Path,
 }
 
 #[async_trait]
 impl MultipartUpload for Draft {
     fn put_part(&mut self, payload: PutPayload) -> UploadPart {
         let ended = || Error::Generic { store: "rex", source: "the statement has ended".into() };
-        let part = self.uploads.lock().get_mut(self.number).map(|upload| upload.put_part(payload));
-        part.unwrap_or_else(|| future::ready(Err(ended())).boxed())
+        let part =
+            self.uploads.files.lock().get_mut(self.number).map(|upload| upload.put_part(payload));
+        let (uploads, at) = (Arc::clone(&self.uploads), self.at.clone());
+        let part = part.unwrap_or_else(|| future::ready(Err(ended())).boxed());
+        part.inspect_err(move |error| uploads.note(&at, error)).boxed()
     }
 
     async fn complete(&mut self) -> Result<PutResult> {
