@@ -71,7 +71,9 @@ def _in_key_order(table: pa.Table, problem: Problem) -> pa.Table:
 def _count_differences(actual: pa.Array, expected: pa.Array, relative_error: float) -> int:
     ours, theirs = actual.to_numpy(), expected.to_numpy()
     agree = np.isclose(ours, theirs, rtol=relative_error) if relative_error else ours == theirs
-    return int(np.count_nonzero(~agree))
+    # NumPy has NULL as NaN.
+    are_null = pc.and_(actual.is_null(), expected.is_null()).to_numpy(zero_copy_only=False)
+    return int(np.count_nonzero(~(agree | are_null)))
 
 
 def _false_predecessors(job: Job, paths: pa.Table) -> str | None:

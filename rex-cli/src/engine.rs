@@ -15,12 +15,26 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
+/// A huge page is resident whole, however little of it is in use.
+#[allow(unsafe_code)]
+fn refuse_huge_pages() {
+    // SAFETY: it takes no pointer. Without it, a process under a limit of 128M is an eighth larger.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
+        libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);
+    }
+}
+
 impl Resources {
     pub fn threads(&self) -> usize {
         self.threads.map_or_else(cores, |threads| threads.get().into())
     }
 
     pub fn session(&self, config: SessionConfig, extras: &Extras) -> Result<Session, Failure> {
+        if self.memory_limit.is_some() {
+            refuse_huge_pages();
+        }
         let config = config.with_information_schema(true).with_target_partitions(self.threads());
         let context =
             SessionContext::new_with_config_rt(config, Session::runtime(self.memory_limit)?);
