@@ -73,8 +73,10 @@ async fn shared_scans_give_the_rows_of_separate_ones() {
 async fn a_bad_line_fails_whichever_reader_meets_it() {
     let sandbox = Sandbox::new();
     write_edges(&sandbox, "parts/0.csv", 0..40);
-    sandbox.write("parts/1.csv", "src,dst,weight\n1,2,3\n4,five,6\n");
+    sandbox.write("parts/1.csv", "src,dst,weight\n1,2,3\n4,5555,6\n");
     let session = session(PARALLEL, &sandbox, "parts").await;
+    // Its types are settled by now.
+    sandbox.write("parts/1.csv", "src,dst,weight\n1,2,3\n4,five,6\n");
     let error = try_rows(&session, PROGRAMS[1], &rex_sql::Params::new()).await.unwrap_err();
     assert!(error.to_string().contains("five"), "{error}");
 }
