@@ -37,7 +37,14 @@ impl Survey {
     pub fn nobody(&self) -> DataFusionError {
         let reasons: Vec<_> =
             self.workers.iter().filter_map(|worker| worker.clone().err()).collect();
-        exec_datafusion_err!("no worker is left to run the query: {}", reasons.join("; "))
+        let reasons = reasons.join("; ");
+        // The hang-up can arrive before the bytes that would have shown the mismatch.
+        let has_hung_up = ["broken pipe", "reset", "closed", "eof", "cancel"]
+            .iter()
+            .any(|sign| reasons.to_lowercase().contains(sign));
+        let hint = "; a worker hangs up if only one side uses TLS, so check --cluster-ca";
+        let hint = if has_hung_up { hint } else { "" };
+        exec_datafusion_err!("no worker is left to run the query: {reasons}{hint}")
     }
 
     fn holdings(&self) -> impl Iterator<Item = (usize, &Holding)> {
