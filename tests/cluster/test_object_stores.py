@@ -129,3 +129,10 @@ def test_a_bucket_has_globs_hive_folders_and_untidy_text(s3, cluster):
     command = ["--table=t=s3://data/hive/*/*.csv", "-c", "SELECT * FROM t"]
     rows = cluster.rows(*command, environment=s3.environment("requestor"))
     assert tuples(rows) == [("Al", 2.0, 2), ("Zoë", 0.5, 1)]
+
+
+def test_a_name_that_ends_as_a_local_draft_does_is_read(s3, alone):
+    s3.put("runs/first/a.csv", b"n\n1\n")
+    s3.put("runs/run#2/a.csv", b"n\n2\n")
+    command = ["--table=t=s3://data/runs/", "-c", "SELECT n FROM t"]
+    assert tuples(alone.rows(*command, environment=s3.environment("requestor"))) == [(1,), (2,)]

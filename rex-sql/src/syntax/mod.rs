@@ -33,9 +33,9 @@ use self::tokens::{offset, tokenize};
 use crate::Error;
 use crate::error::{faulty_column, mistake};
 
-/// Planning recurses over a statement's tree, and takes time by the square of its depth.
+/// Planning recurses over a statement's tree.
 const MAX_DEPTH: usize = 10_000;
-/// Its tokens take forty times as much.
+/// Its tokens take many times as much.
 const MAX_SCRIPT_BYTES: usize = 256 << 20;
 
 /// One statement of a script. Errors give their position in the whole script.

@@ -82,7 +82,7 @@ pub fn list(path: &str) -> Result<Vec<PathBuf>> {
     } else if path.contains(WILDCARDS) {
         for found in glob::glob(path).map_err(|error| plan_datafusion_err!("{error}"))? {
             let found = found.map_err(std::io::Error::from)?;
-            if !is_bookkeeping(&found) {
+            if !is_skipped_locally(&found) {
                 add(&found, &mut files)?;
             }
         }
@@ -95,12 +95,16 @@ pub fn list(path: &str) -> Result<Vec<PathBuf>> {
     if files.is_empty() { plan_err!("it matches no files") } else { Ok(files) }
 }
 
-/// Such as the `_SUCCESS` and `.crc` files that Spark leaves beside its data, and the `name#1` that
-/// `COPY` has until it succeeds.
+/// Such as the `_SUCCESS` and `.crc` files that Spark leaves beside its data.
 pub fn is_bookkeeping(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(['.', '_']))
+}
+
+/// A local `COPY` writes to `name#1` until it succeeds. In an object store, such a name is data.
+fn is_skipped_locally(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let is_draft = name.rsplit_once('#').is_some_and(|(_, number)| number.parse::<u32>().is_ok());
-    name.starts_with(['.', '_']) || is_draft && !path.is_dir()
+    is_bookkeeping(path) || is_draft && !path.is_dir()
 }
 
 fn add(path: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
@@ -109,7 +113,7 @@ fn add(path: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
     } else if path.is_dir() {
         for entry in path.read_dir()? {
             let path = entry?.path();
-            if !is_bookkeeping(&path) {
+            if !is_skipped_locally(&path) {
                 add(&path, files)?;
             }
         }

@@ -139,7 +139,7 @@ async fn examine(
             Arc::new(parquet::Parquet(ParquetFormat::new().with_options(options)))
         }
         Format::Arrow => Arc::new(ArrowFormat),
-        Format::Json if start.encoding.is_some() || start.has_byte_order_mark() => {
+        Format::Json if start.encoding.is_some() => {
             return plan_err!("JSON must be UTF-8, without a byte-order mark; save it so");
         }
         Format::Json => {

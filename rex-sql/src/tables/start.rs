@@ -71,10 +71,6 @@ impl Start {
         Ok(start)
     }
 
-    pub fn has_byte_order_mark(&self) -> bool {
-        Encoding::for_bom(&self.sample).is_some()
-    }
-
     /// Its whole lines.
     pub fn text(&self, encoding: &'static Encoding) -> String {
         let mut text = encoding.decode_with_bom_removal(&self.sample).0.into_owned();
