@@ -195,6 +195,9 @@ class Connection:
         argument_types: ArgumentTypes,
         return_type: TypeLike,
         deterministic: bool = False,
+        *,
+        cost: _definitions.Cost = None,
+        selectivity: float | None = None,
     ) -> None:
         """Adds a scalar function, which is called with a PyArrow array for each argument.
 
@@ -203,13 +206,17 @@ class Connection:
                 list. Its parameters' names and defaults hold in SQL too.
             argument_types: Such as `[float, pyarrow.int32(), "VARCHAR", list[float]]`.
             deterministic: A promise that the same arguments give the same value, which lets a
-                step call it only on rows that changed.
+                step call it only on rows that changed, and the optimizer cache and move its calls.
+            cost: A hint: the seconds for a row. Or a function that is called like `function`, and
+                gives numbers to which that time is proportional.
+            selectivity: A hint: the share of rows that pass a condition which calls it.
         """
         _check_text(name, "a function's name")
         declared = _definitions.declare(
             function, argument_types, {name: return_type}, deterministic
         )
-        self._add(_definitions.define(name, "scalar", declared, function, self._runner))
+        scalar = _definitions.define(name, "scalar", declared, function, self._runner)
+        self._add(_definitions.hinted(scalar, cost, selectivity, self._runner))
 
     def create_table_function(
         self,

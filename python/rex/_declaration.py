@@ -24,3 +24,13 @@ class Declaration:
 class JoinDeclaration(Declaration):
     bucket_types: Mapping[str, TypeLike] = NOTHING
     """The columns that it needs from the table that its arguments do not come from."""
+
+
+class AggregateDeclaration(Declaration):
+    composable: bool | tuple[object, object] = False
+    """A promise that it can be computed in parts: by the aggregates `(partial, merge)`, or with
+    `True` by itself, twice. If it also has a method `multiply(row, count)`, which gives the partial
+    row for `count` copies of each input row, both sides of a join can be grouped."""
+
+    deterministic: bool = False
+    """A promise that it may be computed for groups that a join then drops."""

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -15,6 +15,7 @@ from rex._runner import Runner
 from rex._types import TypeLike, to_schema, to_value
 
 ArgumentTypes: TypeAlias = Sequence[TypeLike] | Mapping[str, TypeLike]
+Cost: TypeAlias = float | Callable[..., Any] | None
 
 _KINDS = {
     "table": (batch.TableFunction,),
@@ -34,6 +35,9 @@ class Definition:
     defaults: dict[str, pa.Array]
     is_deterministic: bool
     code: Code
+    seconds: float | None = None
+    selectivity: float | None = None
+    parts: tuple["Definition", ...] = ()
 
     def pack(self) -> bytes:
         """Called for each query on workers, so that they see the code's variables as of then."""
@@ -61,7 +65,50 @@ def declare(
     return declared
 
 
+def hinted(scalar: Definition, cost: Cost, selectivity: float | None, runner: Runner) -> Definition:
+    if not (selectivity is None or _is_number(selectivity, 1)):
+        raise UsageError(f"a selectivity is a share from 0 to 1, not {selectivity!r}")
+    scalar = replace(scalar, selectivity=selectivity)
+    if not callable(cost):
+        if not (cost is None or _is_number(cost, 1e9)):
+            raise UsageError(f"a cost is the seconds for a row, or a function, not {cost!r}")
+        return replace(scalar, seconds=cost)
+    _positional_parameters(cost, len(scalar.arguments))
+    outputs = pa.schema({"cost": pa.float64()})
+    shape = replace(scalar, outputs=outputs, code=Code(runner, cost, scalar.arguments, outputs))
+    return replace(scalar, parts=(shape,))
+
+
+def _is_number(given: object, most: float) -> bool:
+    return isinstance(given, int | float) and 0 <= given <= most
+
+
 def of_handler(name: str | None, given: Any, runner: Runner) -> Definition:
+    whole, handler = _of_handler(name, given, runner)
+    composable = getattr(handler, "composable", False)
+    if whole.kind != "aggregate" or composable is False:
+        return whole
+    given_parts = (handler, handler) if composable is True else composable
+    if not (isinstance(given_parts, tuple) and len(given_parts) == 2):
+        raise UsageError(f"composable is True, or (partial, merge), not {composable!r}")
+    parts = [_of_handler(whole.name, part, runner)[0] for part in given_parts]
+    if callable(multiply := getattr(handler, "multiply", None)):
+        parts.append(_multiplying(parts[0], multiply, runner))
+    return replace(whole, parts=tuple(parts))
+
+
+def _multiplying(partial: Definition, multiply: Callable[..., Any], runner: Runner) -> Definition:
+    def one_row(*values: Any) -> list[Any]:
+        return [multiply(values[:-1], values[-1])]
+
+    arguments = partial.outputs.append(pa.field("#count", pa.int64()))
+    code = Code(runner, _by_key.Table(one_row, partial.outputs.names), arguments, partial.outputs)
+    return replace(
+        partial, kind="table", arguments=arguments, defaults={}, is_deterministic=True, code=code
+    )
+
+
+def _of_handler(name: str | None, given: Any, runner: Runner) -> tuple[Definition, Declaration]:
     handler_class = given if isinstance(given, type) else type(given)
     name = handler_class.__name__ if name is None else name
     kind = next((kind for kind, bases in _KINDS.items() if issubclass(handler_class, bases)), None)
@@ -79,7 +126,7 @@ def of_handler(name: str | None, given: Any, runner: Runner) -> Definition:
         code = _by_key.Join(handler, column_names(handler))
     elif isinstance(handler, _handlers.WhileHandler):
         code = _by_key.While(handler)
-    return define(name, kind, handler, code, runner)
+    return define(name, kind, handler, code, runner), handler
 
 
 def column_names(declared: Declaration) -> list[str]:

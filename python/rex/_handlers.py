@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from rex._declaration import Declaration, JoinDeclaration, Op
+from rex._declaration import AggregateDeclaration, Declaration, JoinDeclaration, Op
 
 Row: TypeAlias = tuple[Any, ...]
 Rows: TypeAlias = Iterable[Any] | None
@@ -66,7 +66,7 @@ class _Keyed:
         return {}
 
 
-class AggregateHandler(Declaration, _Keyed, ABC):
+class AggregateHandler(AggregateDeclaration, _Keyed, ABC):
     """The aggregate state and aggregate result handlers of a `GROUP BY`."""
 
     @abstractmethod

@@ -16,7 +16,7 @@ from typing import Any, Literal, TypeAlias
 import cloudpickle
 import pyarrow as pa
 
-from rex._declaration import Declaration, JoinDeclaration, Op
+from rex._declaration import AggregateDeclaration, Declaration, JoinDeclaration, Op
 from rex._size import estimate_size
 
 __all__ = ["AggregateHandler", "Deltas", "Emitted", "JoinHandler", "TableFunction", "WhileHandler"]
@@ -72,7 +72,7 @@ class TableFunction(Declaration, ABC):
         """A row's group is the position of the row that it comes from."""
 
 
-class AggregateHandler(Declaration, _Stateful):
+class AggregateHandler(AggregateDeclaration, _Stateful):
     """The aggregate state and aggregate result handlers of a `GROUP BY`."""
 
     @abstractmethod

@@ -1,6 +1,7 @@
 //! The engine's handler traits, passed on to the objects of `rex/_bridge.py`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow_pyarrow::PyArrowType;
 use datafusion::arrow::array::{
@@ -36,6 +37,10 @@ pub struct Definition {
     code: Py<PyAny>,
     /// Gives the bytes from which a worker makes the same definition.
     pack: Py<PyAny>,
+    seconds: Option<f64>,
+    selectivity: Option<f64>,
+    /// A scalar function's cost shape. Or an aggregate's partial and merging ones, and `multiply`.
+    parts: Vec<Definition>,
 }
 
 fn columns(schema: &PyArrowType<Schema>) -> Vec<(&str, DataType)> {
@@ -54,7 +59,7 @@ impl Definition {
             signature = signature.deterministic();
         }
         let (name, code) = (&self.name, Code(self.code));
-        let handler = match self.kind.as_str() {
+        let mut handler = match self.kind.as_str() {
             "scalar" => Handler::scalar(name, signature, move |arguments: &RecordBatch| {
                 let values: Column = code.call("scalar", (PyArrowType(arguments.clone()),))?;
                 Ok(make_array(values.0))
@@ -72,6 +77,18 @@ impl Definition {
             "join" => Handler::join(name, signature, move |call| code.start(call)),
             other => plan_err!("there is no kind of handler named {other}")?,
         };
+        let parts =
+            self.parts.into_iter().map(Self::into_handler).collect::<Result<Vec<_>, _>>()?;
+        if let [shape] = &parts[..] {
+            handler = handler.with_cost_shape(shape.clone());
+        }
+        if let [partial, merge, multiply @ ..] = &parts[..] {
+            handler = handler.with_parts(partial.clone(), merge.clone());
+            handler = multiply.iter().cloned().fold(handler, Handler::with_multiply);
+        }
+        let cost = self.seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        handler = cost.into_iter().fold(handler, Handler::with_cost);
+        handler = self.selectivity.into_iter().fold(handler, Handler::with_selectivity);
         let pack = self.pack;
         Ok(handler.with_packer(move || {
             in_python(|py| Ok(pack.bind(py).call0()?.extract::<PyBackedBytes>()?.to_vec()))

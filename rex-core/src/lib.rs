@@ -10,4 +10,4 @@ mod settings;
 pub use delta::{Annotation, Delta, OLD_COLUMN, OP_COLUMN, Sign};
 pub use progress::{Iteration, Observer, WorkerShare};
 pub use rules::{Extreme, Merge, Rules, Tolerance, View};
-pub use settings::{Mode, Recovery, Settings};
+pub use settings::{Mode, Optimization, OptimizerSettings, Recovery, Settings};

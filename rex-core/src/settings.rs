@@ -55,6 +55,48 @@ pub struct Settings {
     pub replication: usize,
     pub recovery: Recovery,
     pub failure_timeout: Duration,
+    pub optimizer: OptimizerSettings,
+}
+
+/// The `rex.optimizer.*` settings, each of which turns a part of the optimizer on or off.
+#[derive(Clone, Copy, Debug)]
+pub struct OptimizerSettings([bool; Optimization::ALL.len()]);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Optimization {
+    JoinOrder,
+    PredicateOrder,
+    FunctionCache,
+    PreAggregation,
+    ClusterCosts,
+}
+
+impl Optimization {
+    const ALL: [(Self, &str, &str); 5] = [
+        (Self::JoinOrder, "optimizer.join_order", "Orders a step's joins by their cost"),
+        (
+            Self::PredicateOrder,
+            "optimizer.predicate_order",
+            "Orders and places the conditions that call deterministic functions",
+        ),
+        (
+            Self::FunctionCache,
+            "optimizer.function_cache",
+            "Keeps the results of deterministic functions",
+        ),
+        (Self::PreAggregation, "optimizer.pre_aggregation", "Aggregates before joins and rehashes"),
+        (
+            Self::ClusterCosts,
+            "optimizer.cluster_costs",
+            "Chooses broadcast or rehash by the workers' measured speeds",
+        ),
+    ];
+}
+
+impl OptimizerSettings {
+    pub fn allows(self, part: Optimization) -> bool {
+        self.0[part as usize]
+    }
 }
 
 impl Default for Settings {
@@ -67,6 +109,7 @@ impl Default for Settings {
             replication: 3,
             recovery: Recovery::Incremental,
             failure_timeout: Duration::from_secs(5),
+            optimizer: OptimizerSettings([true; Optimization::ALL.len()]),
         }
     }
 }
@@ -82,6 +125,11 @@ fn whole_number(key: &str, value: &str, least: u64, most: u64) -> Result<u64> {
         let limit = if most == u64::MAX { "up".to_owned() } else { format!("to {most}") };
         config_datafusion_err!("rex.{key} is a whole number from {least} {limit}, not '{value}'")
     })
+}
+
+fn truth(key: &str, value: &str) -> Result<bool> {
+    let parsed = value.to_ascii_lowercase().parse();
+    parsed.map_err(|_| config_datafusion_err!("rex.{key} is true or false, not '{value}'"))
 }
 
 impl ConfigExtension for Settings {
@@ -102,6 +150,10 @@ impl ExtensionOptions for Settings {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        if let Some((part, ..)) = Optimization::ALL.iter().find(|(_, name, _)| *name == key) {
+            self.optimizer.0[*part as usize] = truth(key, value)?;
+            return Ok(());
+        }
         match key {
             "mode" => {
                 self.mode = [Mode::Delta, Mode::NoDelta]
@@ -135,11 +187,7 @@ impl ExtensionOptions for Settings {
                     )
                 })?;
             }
-            "reload_handlers" => {
-                self.reload_handlers = value.to_ascii_lowercase().parse().map_err(|_| {
-                    config_datafusion_err!("rex.reload_handlers is true or false, not '{value}'")
-                })?;
-            }
+            "reload_handlers" => self.reload_handlers = truth(key, value)?,
             _ => {
                 let known: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
                 return config_err!("there is no setting rex.{key}; try {}", known.join(", "));
@@ -154,7 +202,10 @@ impl ExtensionOptions for Settings {
             value: Some(value),
             description,
         };
-        vec![
+        let switches = Optimization::ALL.map(|(part, key, description)| {
+            entry(key, self.optimizer.allows(part).to_string(), description)
+        });
+        let general = [
             entry(
                 "mode",
                 self.mode.as_str().to_owned(),
@@ -190,6 +241,7 @@ impl ExtensionOptions for Settings {
                 self.failure_timeout.as_secs_f64().to_string(),
                 "The seconds within which a silent worker is given up",
             ),
-        ]
+        ];
+        general.into_iter().chain(switches).collect()
     }
 }

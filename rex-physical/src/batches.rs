@@ -58,3 +58,8 @@ pub fn nullable_schema<'a>(fields: impl IntoIterator<Item = &'a Arc<Field>>) -> 
     let fields = fields.into_iter().map(|field| field.as_ref().clone().with_nullable(true));
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
+
+/// A guess, where a column's values have no one size.
+pub fn row_bytes(schema: &Schema) -> usize {
+    schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(24)).sum()
+}

@@ -17,6 +17,7 @@
 
 mod batches;
 pub mod checkpoint;
+mod distinct;
 mod exprs;
 mod fixpoint;
 pub mod functions;
@@ -30,7 +31,10 @@ mod run;
 pub mod shard;
 mod state;
 
-pub use batches::{arrays_size, conform_batch};
+pub use batches::{arrays_size, conform_batch, row_bytes};
+pub use distinct::estimate_distinct;
+pub use exprs::passing;
 pub use fixpoint::{journal, several_rows_in_condition};
+pub use run::blocking;
 pub use state::codec::is_storable;
 pub use state::persist::{Packed, compact, from_bytes, to_bytes};

@@ -86,8 +86,7 @@ impl Run {
         work: impl FnOnce(Self) -> Result<R> + Send + 'static,
     ) -> Result<R> {
         let (run, _guard) = Self::cancellable(task);
-        let outcome = SpawnedTask::spawn_blocking(move || work(run)).await;
-        outcome.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(panic.into())))
+        blocking(move || work(run)).await
     }
 
     pub fn cancellable(task: Arc<TaskContext>) -> (Self, CancelOnDrop) {
@@ -290,6 +289,14 @@ impl Run {
         executed.push(Arc::clone(plan));
         Ok(Arc::clone(plan))
     }
+}
+
+/// Does `work` on a thread that may block. A panic becomes an error.
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let outcome = SpawnedTask::spawn_blocking(work).await;
+    outcome.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(panic.into())))
 }
 
 fn cancelled() -> DataFusionError {

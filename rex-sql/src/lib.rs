@@ -1,6 +1,6 @@
 //! RQL from text to plan, and the [`Session`] that runs it.
 //!
-//! A statement goes through four modules:
+//! A statement goes through these modules, and `planner` has the `optimizer` decide by cost:
 //!
 //! ```text
 //! text ─ syntax ─► syntax tree ─ bind ─► LogicalPlan ─ planner ─► ExecutionPlan
@@ -19,6 +19,7 @@ pub mod cluster;
 mod describe;
 mod error;
 mod logical;
+mod optimizer;
 mod planner;
 mod session;
 mod syntax;

@@ -7,12 +7,15 @@ mod batch;
 mod by_key;
 mod checked;
 mod failure;
+mod hints;
 mod signature;
+mod template;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::Fields;
 use datafusion::common::Result;
 
 pub use self::batch::{
@@ -24,7 +27,11 @@ pub use self::by_key::{Bucket, Output, Row, RowDelta};
 pub use self::checked::checked_column;
 #[doc(hidden)]
 pub use self::failure::Failure;
+#[doc(hidden)]
+pub use self::hints::{Hints, Observed, Parts};
 pub use self::signature::{ANY, Signature};
+#[doc(hidden)]
+pub use self::template::Constants;
 pub use crate::Annotation;
 
 type Start<T> = dyn Fn(&Signature) -> Result<Box<T>> + Send + Sync;
@@ -40,14 +47,27 @@ pub enum Kind {
 
 /// A named and typed function or delta handler, ready to be registered. Clones are the same one.
 #[derive(Clone)]
-pub struct Handler(Arc<(String, Signature, Kind)>, Option<Arc<Pack>>);
+pub struct Handler {
+    name: Arc<str>,
+    code: Arc<(Signature, Kind)>,
+    pack: Option<Arc<Pack>>,
+    hints: Arc<Hints>,
+    late: template::Late,
+}
 
 /// Gives a handler's code as bytes from which a worker can make it again.
 type Pack = dyn Fn() -> Result<Vec<u8>> + Send + Sync;
 
 impl Handler {
     fn new(name: &str, signature: Signature, kind: Kind) -> Self {
-        Self(Arc::new((name.to_owned(), signature, kind)), None)
+        let code = Arc::new((signature, kind));
+        Self {
+            name: name.into(),
+            code,
+            pack: None,
+            hints: Arc::default(),
+            late: Default::default(),
+        }
     }
 
     /// A function that gives one value for each row. Its signature has one output.
@@ -87,33 +107,46 @@ impl Handler {
     }
 
     pub fn name(&self) -> &str {
-        &self.0.0
+        &self.name
     }
 
     pub fn signature(&self) -> &Signature {
-        &self.0.1
+        &self.code.0
+    }
+
+    /// The signature of a call whose arguments and bucket have been cast to `inputs`.
+    #[doc(hidden)]
+    pub fn signature_on(&self, inputs: &Fields) -> Result<Signature> {
+        let types = Vec::from_iter(inputs.iter().map(|field| field.data_type().clone()));
+        let resolved = || Ok(self.signature().resolved(&self.signature().actual_type(inputs)));
+        self.typed(&types).unwrap_or_else(resolved)
     }
 
     #[doc(hidden)]
     pub fn kind(&self) -> &Kind {
-        &self.0.2
+        &self.code.1
     }
 
     #[doc(hidden)]
     pub fn with_packer(self, pack: impl Fn() -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
-        Self(self.0, Some(Arc::new(pack)))
+        Self { pack: Some(Arc::new(pack)), ..self }
     }
 
     /// Nothing for compiled code, which a worker must have itself.
     #[doc(hidden)]
     pub fn pack(&self) -> Result<Option<Vec<u8>>> {
-        self.1.as_ref().map(|pack| pack()).transpose()
+        self.pack.as_ref().map(|pack| pack()).transpose()
+    }
+
+    #[doc(hidden)]
+    pub fn is_interpreted(&self) -> bool {
+        self.pack.is_some()
     }
 }
 
 impl PartialEq for Handler {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Arc::ptr_eq(&self.code, &other.code) && self.name == other.name
     }
 }
 
@@ -121,7 +154,7 @@ impl Eq for Handler {}
 
 impl Hash for Handler {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        Arc::as_ptr(&self.0).hash(state);
+        Arc::as_ptr(&self.code).hash(state);
     }
 }
 

@@ -83,11 +83,9 @@ impl Signature {
         &self.defaults
     }
 
-    /// The type that [`ANY`] has in `call`, which is [resolved](Self::resolved) from this.
-    #[doc(hidden)]
-    pub fn actual_type(&self, call: &Self) -> DataType {
-        let inputs = |of: &Self| of.arguments.iter().chain(&of.bucket).cloned().collect::<Vec<_>>();
-        let mut pairs = inputs(self).into_iter().zip(inputs(call));
+    /// The type that [`ANY`] has in a call with these arguments and bucket.
+    pub(super) fn actual_type(&self, inputs: &Fields) -> DataType {
+        let mut pairs = self.arguments.iter().chain(&self.bucket).zip(inputs);
         let found = pairs.find(|(declared, _)| *declared.data_type() == ANY);
         found.map_or(ANY, |(_, actual)| actual.data_type().clone())
     }

@@ -6,6 +6,8 @@ use async_trait::async_trait;
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, StringArray, UInt64Array};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::common::Statistics;
+use datafusion::common::stats::Precision;
 use datafusion::common::{Result, TableReference, plan_err};
 use datafusion::datasource::MemTable;
 use datafusion::logical_expr::{Expr, TableType};
@@ -31,6 +33,7 @@ pub struct StoredTable {
     schema: SchemaRef,
     key: Vec<usize>,
     holders: Vec<Vec<usize>>,
+    bytes: u64,
 }
 
 #[async_trait]
@@ -41,6 +44,11 @@ impl TableProvider for StoredTable {
 
     fn table_type(&self) -> TableType {
         TableType::Base
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        let rows = self.bytes as usize / rex_physical::row_bytes(&self.schema).max(1);
+        Some(Statistics::new_unknown(&self.schema).with_num_rows(Precision::Inexact(rows)))
     }
 
     async fn scan(
@@ -103,6 +111,7 @@ pub async fn show_tables(context: &SessionContext, survey: &Survey) -> Result<()
                 schema: contents.schema()?,
                 key,
                 holders,
+                bytes: contents.sizes.iter().sum(),
             })
         });
         let table = table.transpose()?;

@@ -3,6 +3,7 @@
 //! Work follows its rows. An operator is on the workers if one of its inputs is, or if it rehashes
 //! more than a batch; its other inputs are then uploaded. One that cannot be sent gathers its inputs.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
@@ -17,7 +18,7 @@ use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use rex_physical::plan::{
     FixpointExec, HandlerExec, InputSlot, LoopInputExec, Plan, bare_properties, intern_groups,
 };
-use rex_physical::shard::{Layout, Purpose, Route, ShardedLoop};
+use rex_physical::shard::{Layout, Machine, Purpose, Route, ShardedLoop};
 
 use super::arrange::{arranged_as, merged, sorted_again};
 use super::colocate::colocate;
@@ -64,6 +65,9 @@ pub struct Locator<'a> {
     reader: Reader,
     /// Whether loops keep copies of their strata.
     replicates: bool,
+    machines: Option<Arc<[Machine]>>,
+    /// Set if a choice would have depended on `machines`.
+    pub wants_machines: Cell<bool>,
     last_id: u64,
     loops: Vec<Arc<LoopPlan>>,
     inputs: Vec<(InputSlot, u64)>,
@@ -74,13 +78,21 @@ pub struct Locator<'a> {
 }
 
 impl<'a> Locator<'a> {
-    pub fn new(stager: &'a Stager, files: &'a Files, reader: Reader, replicates: bool) -> Self {
+    pub fn new(
+        stager: &'a Stager,
+        files: &'a Files,
+        reader: Reader,
+        replicates: bool,
+        machines: Option<Arc<[Machine]>>,
+    ) -> Self {
         let (loops, inputs, needs) = Default::default();
         Self {
             stager,
             files,
             reader,
             replicates,
+            machines,
+            wants_machines: Cell::new(false),
             last_id: 0,
             loops,
             inputs,
@@ -304,7 +316,11 @@ impl<'a> Locator<'a> {
         let is_partitioned_by = |plan: &Plan, keys: &[Arc<dyn PhysicalExpr>]| {
             colocate(plan).is_ok_and(|rows| rows.is_by(keys, shards))
         };
-        let layout = Layout { shards, is_partitioned_by: &is_partitioned_by };
+        let machines = || {
+            self.wants_machines.set(true);
+            self.machines.clone()
+        };
+        let layout = Layout { shards, is_partitioned_by: &is_partitioned_by, machines: &machines };
         let sharded = ShardedLoop::new(exec, layout, is_journalled)?;
         if let Err(error) = sharded.blueprint(&self.reader) {
             return Ok(Err(format!("its step cannot be sent: {}", message(error))));
@@ -333,12 +349,14 @@ impl<'a> Locator<'a> {
 
 /// Such an operator is offered to the workers, so that `EXPLAIN` tells why they cannot take it.
 fn has_handler_state(plan: &Plan) -> bool {
-    plan.downcast_ref::<HandlerExec>().is_some_and(|exec| exec.to_bytes().is_err())
+    plan.downcast_ref::<HandlerExec>().is_some_and(|exec| exec.check_can_be_sent().is_err())
 }
 
 fn why_not_sent(plan: &Plan, error: DataFusionError) -> String {
-    let error =
-        plan.downcast_ref::<HandlerExec>().and_then(|exec| exec.to_bytes().err()).unwrap_or(error);
+    let error = plan
+        .downcast_ref::<HandlerExec>()
+        .and_then(|exec| exec.check_can_be_sent().err())
+        .unwrap_or(error);
     match message(error) {
         text if text.contains("recursion limit") => "the plan is too deep to be sent".to_owned(),
         text if text.starts_with("Internal") => {

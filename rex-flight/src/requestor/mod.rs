@@ -17,6 +17,7 @@ mod gather;
 mod leaves;
 mod locate;
 mod loops;
+mod machines;
 mod query;
 mod recovery;
 mod rounds;
@@ -57,6 +58,7 @@ struct Inner {
     latest: Mutex<Option<Arc<Survey>>>,
     /// The workers of whose absence a user has been told.
     missed: Mutex<Vec<usize>>,
+    calibration: Mutex<Option<machines::Calibration>>,
 }
 
 impl Cluster {
@@ -71,10 +73,18 @@ impl Cluster {
             .enable_all()
             .build();
         let io = io.map_err(DataFusionError::from)?;
-        let (handle, process, (latest, missed)) =
+        let (handle, process, (latest, missed, calibration)) =
             (io.handle().clone(), std::process::id(), Default::default());
-        let mut inner =
-            Inner { links: Vec::new(), security, io: Some(io), handle, process, latest, missed };
+        let mut inner = Inner {
+            links: Vec::new(),
+            security,
+            io: Some(io),
+            handle,
+            process,
+            latest,
+            missed,
+            calibration,
+        };
         for address in addresses {
             inner.links.push(Arc::new(Link::new(address.trim(), &inner.security, &inner.handle)?));
         }

@@ -15,7 +15,7 @@ use rex_core::handlers::Handler;
 use rex_core::{Observer, Recovery, Settings};
 use rex_physical::checkpoint::Checkpoints;
 use rex_physical::plan::{Plan, bare_properties};
-use rex_physical::shard::Route;
+use rex_physical::shard::{Machine, Route};
 use rex_sql::cluster::{Destination, Request, worker_state};
 use uuid::Uuid;
 
@@ -81,16 +81,19 @@ pub async fn plan(cluster: &Cluster, request: Request, state: &SessionState) -> 
         .task_ctx();
     let replicates =
         settings.recovery == Recovery::Incremental && settings.replication.min(live.len()) > 1;
-    let mut locator = Locator::new(
-        &stager,
-        &files,
-        Reader { task, handlers: handlers.clone().into() },
-        replicates,
-    );
+    let reader = Reader { task, handlers: handlers.clone().into() };
     let route = destination.as_ref().map(|table| Route::by_columns(&plan.schema(), &table.key));
-    let root = locator.fragment(&plan, route)?;
+    let locate = |machines: Option<Arc<[Machine]>>| -> Result<_> {
+        let mut locator = Locator::new(&stager, &files, reader.clone(), replicates, machines);
+        let root = locator.fragment(&plan, route.clone())?;
+        Ok((root, locator.uses_workers, locator.wants_machines.get()))
+    };
+    let (mut root, uses_workers, wants_machines) = locate(None)?;
+    if wants_machines && let Some(machines) = cluster.machines(&survey, &settings).await {
+        root = locate(Some(machines))?.0;
+    }
     // Whether a function is refused must not depend on the size of the tables.
-    if !locator.uses_workers && handlers.is_empty() {
+    if !uses_workers && handlers.is_empty() {
         return Ok(plan);
     }
 
@@ -170,7 +173,8 @@ impl Query {
         settings.retain(|key, value| is_known(key) && defaults.get(key) != Some(value));
         let wanted = |handler: &Handler| {
             let (name, signature) = (handler.name().to_owned(), Wanted::signature_of(handler));
-            Ok(Wanted { name, signature, code: handler.pack()?.map(Into::into) })
+            let (code, origin) = (handler.pack()?.map(Into::into), handler.origin().cloned());
+            Ok(Wanted { name, signature, code, origin })
         };
         Ok(Setup {
             settings: settings.into_iter().collect(),

@@ -11,12 +11,14 @@ use datafusion::common::{Result, internal_datafusion_err, internal_err, plan_err
 use datafusion::datasource::physical_plan::{CsvSource, FileScanConfig};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::ScalarUDF;
 use datafusion_distributed::DistributedCodec;
 use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_proto_converter, physical_plan_to_bytes_with_proto_converter,
 };
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use rex_core::handlers::Handler;
+use rex_physical::functions::Ranked;
 use rex_physical::plan::{HandlerExec, Plan, bare_properties};
 use rex_physical::{Packed, from_bytes, to_bytes};
 use serde::{Deserialize, Serialize};
@@ -35,7 +37,7 @@ enum Written {
     Stage(ByteBuf),
     Resident(Resident),
     Turn(Turn),
-    Apply(ByteBuf),
+    Handled(ByteBuf),
     /// Of the file scan beneath it, which DataFusion encodes without.
     Compression(String),
 }
@@ -82,7 +84,7 @@ pub fn write_plan(plan: Plan) -> Result<Vec<u8>> {
         }
         if scan.file_source.file_type() == rex_sql::UNTIDY_TEXT {
             return plan_err!(
-                "workers read a text file themselves only if it is plain CSV in UTF-8"
+                "workers read a text file themselves only if it is plain CSV or JSON in UTF-8"
             );
         }
         let compression = scan.file_compression_type;
@@ -111,6 +113,11 @@ pub struct Reader {
 }
 
 impl Reader {
+    /// It knows no function, which writing needs none of.
+    fn for_writing() -> Self {
+        Self { task: Arc::default(), handlers: Arc::default() }
+    }
+
     pub fn read_plan(&self, bytes: &[u8]) -> Result<Plan> {
         physical_plan_from_bytes_with_proto_converter(
             bytes,
@@ -126,6 +133,20 @@ impl Reader {
 pub struct Nodes(pub Option<Reader>);
 
 impl PhysicalExtensionCodec for Nodes {
+    fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        if let Some(ranked) = function.inner().downcast_ref::<Ranked>() {
+            *bytes = ranked.to_bytes(&Reader::for_writing())?;
+        }
+        Ok(())
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        match self.0.as_ref().filter(|_| !bytes.is_empty()) {
+            Some(reader) => Ok(Arc::new(Ranked::from_bytes(name, bytes, reader)?.into())),
+            None => plan_err!("a worker has no function {name}"),
+        }
+    }
+
     fn try_encode(
         &self,
         plan: Plan,
@@ -139,7 +160,7 @@ impl PhysicalExtensionCodec for Nodes {
         } else if let Some(exec) = Exec::<Turn>::of(&plan) {
             Envelope::own(Written::Turn(exec.node.clone()), &plan)?
         } else if let Some(exec) = plan.downcast_ref::<HandlerExec>() {
-            Envelope::own(Written::Apply(exec.to_bytes()?.into()), &plan)?
+            Envelope::own(Written::Handled(exec.to_bytes(&Reader::for_writing())?.into()), &plan)?
         } else {
             let mut theirs = Vec::new();
             DistributedCodec.try_encode(plan, &mut theirs, converter)?;
@@ -169,7 +190,7 @@ impl PhysicalExtensionCodec for Nodes {
             Written::Stage(sealed) => open_stage(&sealed, properties, task)?,
             Written::Resident(resident) => Exec::plan(resident, Vec::new(), properties),
             Written::Turn(turn) => Exec::plan(turn, inputs.to_vec(), properties),
-            Written::Apply(call) => {
+            Written::Handled(call) => {
                 let (reader, schema) =
                     (self.0.as_ref().ok_or_else(incomplete)?, properties.eq_properties.schema());
                 Arc::new(HandlerExec::from_bytes(&call, inputs.to_vec(), schema, reader)?)

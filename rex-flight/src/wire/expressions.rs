@@ -91,7 +91,8 @@ impl Wire for Reader {
     }
 
     fn read_expr(&self, bytes: &[u8], input: &Schema) -> Result<Expr> {
-        let context = PhysicalPlanDecodeContext::new(&self.task, &Nodes(None));
+        let nodes = Nodes(Some(self.clone()));
+        let context = PhysicalPlanDecodeContext::new(&self.task, &nodes);
         WithValues.proto_to_physical_expr(&decode(bytes)?, input, &context)
     }
 
@@ -122,7 +123,8 @@ impl Wire for Reader {
     }
 
     fn handler(&self, name: &str) -> Result<Handler> {
-        let found = self.handlers.iter().find(|handler| handler.name() == name);
+        let found =
+            self.handlers.iter().flat_map(Handler::family).find(|handler| handler.name() == name);
         found
             .cloned()
             .ok_or_else(|| exec_datafusion_err!("the query did not bring the handler {name}"))

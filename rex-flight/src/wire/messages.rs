@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::ObjectMeta;
-use rex_core::handlers::Handler;
+use rex_core::handlers::{Constants, Handler};
 use rex_physical::Packed;
 use rex_physical::journal::Extent;
 use rex_physical::shard::Merged;
@@ -18,7 +18,7 @@ use super::manifest::{Holding, Manifest};
 use super::snapshot::Snapshot;
 
 /// The number after the release changes with any message or plan node.
-pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+1");
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+2");
 pub const VERSION_HEADER: &str = "rex-version";
 pub const FENCE_HEADER: &str = "rex-fence-bin";
 
@@ -38,6 +38,13 @@ pub enum Call {
     /// Gives, for each file, why the worker cannot read it, if it cannot.
     Check(Vec<Stamp>),
     Commit(Manifest),
+    /// Gives a `Machine`: the worker's speeds, and those of its links to these others.
+    Calibrate {
+        others: Vec<String>,
+        authority: Option<ByteBuf>,
+    },
+    /// Gives so many bytes.
+    Probe(usize),
     Order(Fence, Order),
 }
 
@@ -124,6 +131,8 @@ pub struct Wanted {
     pub name: String,
     pub signature: String,
     pub code: Option<ByteBuf>,
+    /// The template that it is made from, and with what.
+    pub origin: Option<(String, Constants)>,
 }
 
 impl Wanted {
@@ -136,6 +145,7 @@ impl Wanted {
                 .iter()
                 .map(|column| format!(", bucket {} {}", column.name(), column.data_type())),
         );
+        text.extend(handler.family().skip(1).map(|part| format!(", {part:?}")));
         text + if signature.sets_op() { " with _op" } else { "" }
     }
 }

@@ -9,6 +9,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryPool;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use rex_physical::memory::Stashed;
 use rex_physical::{conform_batch, to_bytes};
 use tokio::sync::mpsc;
 
@@ -143,8 +144,8 @@ impl Epoch {
             let batches = rows.members.get(member).ok_or_else(outdated)?.iter();
             Ok((batches.skip(share).step_by(shares).cloned().collect::<Vec<_>>(), rows.is_result))
         })?;
-        let schema =
-            batches.first().map_or_else(|| Arc::new(Schema::empty()), |batch| batch.schema());
+        let schema = batches.first().map(Stashed::load).transpose()?;
+        let schema = schema.map_or_else(|| Arc::new(Schema::empty()), |batch| batch.schema());
         let (shared, conformed) = (Arc::clone(&self.shared), Arc::clone(&schema));
         let halfway = batches.len() / 2;
         let batches = stream::iter(batches.into_iter().enumerate()).then(move |(at, batch)| {
@@ -153,14 +154,14 @@ impl Epoch {
                 if is_result && at == halfway {
                     shared.drill.reach("result").await;
                 }
-                conform_batch(&schema, &batch)
+                conform_batch(&schema, &batch.load()?)
             }
         });
         Ok((schema, batches.boxed()))
     }
 
-    pub(super) fn keep(&self, id: u64, piece: usize, members: Vec<Vec<RecordBatch>>) -> Result<()> {
-        let rows = Rows::new(members, self.pool())?;
+    pub(super) fn keep(&self, id: u64, piece: usize, batches: Vec<RecordBatch>) -> Result<()> {
+        let rows = Rows::new(vec![batches.into_iter().map(Stashed::from).collect()], self.pool())?;
         self.hold(|holdings| Ok(holdings.rows.insert((id, piece), rows))).map(drop)
     }
 

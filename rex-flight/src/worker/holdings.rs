@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
-use rex_physical::arrays_size;
 use rex_physical::journal::Log;
+use rex_physical::memory::Stashed;
 use rex_physical::shard::Shard;
 
 use super::store::Draft;
@@ -18,17 +17,16 @@ pub type Place = (u64, usize);
 
 /// The batches of each member of a loop, or else of one relation.
 pub struct Rows {
-    pub members: Vec<Vec<RecordBatch>>,
+    pub members: Vec<Vec<Stashed>>,
     /// Whether they are those of a loop that has ended.
     pub is_result: bool,
     _reservation: MemoryReservation,
 }
 
 impl Rows {
-    pub fn new(members: Vec<Vec<RecordBatch>>, pool: &Arc<dyn MemoryPool>) -> Result<Self> {
+    pub fn new(members: Vec<Vec<Stashed>>, pool: &Arc<dyn MemoryPool>) -> Result<Self> {
         let reservation = MemoryConsumer::new("resident rows").register(pool);
-        reservation
-            .try_grow(members.iter().flatten().map(|batch| arrays_size(batch.columns())).sum())?;
+        reservation.try_grow(members.iter().flatten().map(Stashed::uncharged_size).sum())?;
         Ok(Self { members, is_result: false, _reservation: reservation })
     }
 }

@@ -49,7 +49,7 @@ impl Shared {
         epoch.filter(|epoch| epoch.team.fence.epoch == fence.epoch).ok_or_else(outdated)
     }
 
-    fn link(&self, address: &str, authority: Option<Vec<u8>>) -> Result<Arc<Link>> {
+    pub fn link(&self, address: &str, authority: Option<Vec<u8>>) -> Result<Arc<Link>> {
         let (mut links, key) = (self.links.lock(), (address.to_owned(), authority.clone()));
         if let Some(link) = links.get(&key) {
             return Ok(Arc::clone(link));

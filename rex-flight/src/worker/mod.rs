@@ -7,6 +7,7 @@
 //!
 //! Calls are served on threads that compute nothing, so a busy worker still answers.
 
+mod calibrate;
 mod drill;
 mod epoch;
 mod holdings;

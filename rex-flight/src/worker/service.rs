@@ -11,8 +11,10 @@ use datafusion::object_store::ObjectStoreExt;
 use datafusion::object_store::path::Path;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use rex_physical::{from_bytes, to_bytes};
+use serde_bytes::ByteBuf;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::calibrate::LAST_PROBE;
 use super::store::Store;
 use super::{Epoch, Shared};
 use crate::routes::{Many, Reply, Routes};
@@ -40,6 +42,10 @@ impl Shared {
                 self.drill.reach("commit").await;
                 to_bytes(&self.blocking(move || shared.store()?.commit(&manifest)).await?)
             }
+            Call::Calibrate { others, authority } => {
+                to_bytes(&self.calibrate(&others, authority).await?)
+            }
+            Call::Probe(bytes) => to_bytes(&ByteBuf::from(vec![0; bytes.min(LAST_PROBE)])),
             Call::Order(fence, Order::Enter(snapshot, setup)) => {
                 to_bytes(&self.enter(fence, snapshot, setup).await?)
             }
@@ -106,7 +112,7 @@ async fn receive(epoch: Arc<Epoch>, put: Put, messages: Streaming<FlightData>) -
             );
             let batches =
                 batches.try_collect().await.map_err(|error| from_flight(SENDER, error))?;
-            epoch.keep(id, piece, vec![batches])
+            epoch.keep(id, piece, batches)
         }
         Put::Log { id, shard } => {
             let log = from_bytes(&bodies(messages).try_collect::<Vec<_>>().await?.concat())?;

@@ -40,7 +40,7 @@ impl Shared {
 
     fn handler(
         &self,
-        Wanted { name, signature, code }: &Wanted,
+        Wanted { name, signature, code, origin }: &Wanted,
         interrupts: &mut Vec<Interrupt>,
     ) -> Result<Handler> {
         let found = match (code, &self.unpack) {
@@ -54,7 +54,12 @@ impl Shared {
                 interrupts.push(interrupt);
                 Some(handler)
             }
-            (None, _) => find_handler(self.template.config(), name),
+            (None, _) => match origin {
+                Some((template, constants)) => find_handler(self.template.config(), template)
+                    .map(|template| template.bound(constants))
+                    .transpose()?,
+                None => find_handler(self.template.config(), name),
+            },
         };
         match found {
             None => config_err!("it has no function {name}; start a worker that is built with it"),

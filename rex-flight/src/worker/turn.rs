@@ -129,10 +129,7 @@ impl Player {
             return Ok(None);
         };
         if let Some(id) = keeps_as {
-            return self
-                .epoch
-                .keep(id, self.shard, vec![batches])
-                .map(|()| Some(Packed::default()));
+            return self.epoch.keep(id, self.shard, batches).map(|()| Some(Packed::default()));
         }
         let rows =
             batches.iter().flat_map(|batch| (0..batch.num_rows()).map(|row| batch.slice(row, 1)));

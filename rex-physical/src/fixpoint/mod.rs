@@ -8,7 +8,6 @@ mod stopping;
 use std::sync::Arc;
 use std::time::Instant;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, ScalarValue, internal_datafusion_err};
 use rex_core::{Iteration, Observer};
 
@@ -17,6 +16,7 @@ pub use self::report::Report;
 pub use self::state::State;
 pub use self::stopping::several_rows_in_condition;
 use crate::checkpoint::{Checkpointer, Position, Resumed};
+use crate::memory::Stashed;
 use crate::plan::{LoopSpec, Plan, summaries};
 use crate::run::Run;
 
@@ -27,7 +27,7 @@ pub fn run(
     inputs: &[Plan],
     report: &Report,
     observer: Option<Arc<Observer>>,
-) -> Result<Vec<Vec<RecordBatch>>> {
+) -> Result<Vec<Vec<Stashed>>> {
     let (mut saver, resumed) = Saver::open(run, spec, inputs, observer.clone())?;
     let mut at =
         resumed.as_ref().map_or_else(|| spec.beginning(), |resumed| resumed.position.clone());

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_plan::metrics::Count;
 use rex_core::Merge;
@@ -11,6 +10,7 @@ use super::journal::{Entry, Extent};
 use super::stopping::several_rows_in_condition;
 use crate::batches::conform_batch;
 use crate::handlers::Using;
+use crate::memory::Stashed;
 use crate::operators::{Candidates, IdRequest, Node, Scalar, Starter, Wants, Whole};
 use crate::plan::{Member, Plan, member_plans};
 use crate::relation::{Relation, Version};
@@ -35,7 +35,11 @@ pub struct State {
 
 impl State {
     pub fn new(run: &Run, members: &[Member], parts: Option<Arc<Parts>>) -> Result<Self> {
-        let relation = |member: &Member| Relation::new(run, member.rules.clone()).map(Arc::new);
+        let relation = |member: &Member| {
+            let relation = Relation::new(run, member.rules.clone())?;
+            // A handler is given all of an iteration's candidates and stored rows at once.
+            Ok(Arc::new(if member.using.is_some() { relation } else { relation.spilling(run) }))
+        };
         let relations = members.iter().map(relation).collect::<Result<_>>()?;
         Ok(Self { relations, steps: Vec::new(), conditions: Vec::new(), parts })
     }
@@ -119,11 +123,11 @@ impl State {
     }
 
     /// The rows of each relation, once no more strata will run.
-    pub fn into_rows(self, run: &Run) -> Result<Vec<Vec<RecordBatch>>> {
+    pub fn into_rows(self, run: &Run) -> Result<Vec<Vec<Stashed>>> {
         drop((self.steps, self.conditions, self.parts));
         let result = |relation: Arc<Relation>| {
             relation.keys.stop_interning();
-            let rows = relation.snapshot(run, Version::Newest, |_| true)?;
+            let rows = relation.snapshot(run, Version::Newest)?;
             Ok(rows.into_iter().map(|rows| rows.batch).collect())
         };
         self.relations.into_iter().map(result).collect()

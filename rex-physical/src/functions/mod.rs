@@ -4,10 +4,12 @@ mod checked;
 mod error;
 mod extreme;
 mod not_null;
+mod ranked;
 mod slot;
 
 pub use checked::{CheckedArithmetic, NarrowSum, as_calls, as_operators};
 pub use error::RaiseError;
 pub use extreme::ExtremeAggregate;
 pub use not_null::NotNull;
+pub use ranked::{Condition, Forecast, Ranked};
 pub use slot::ScalarSlot;

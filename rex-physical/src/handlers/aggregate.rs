@@ -1,5 +1,6 @@
 //! A group-by that has aggregate handlers.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
@@ -30,6 +31,8 @@ pub struct GroupBySpec {
     pub measures: Vec<Measure>,
     pub has_mark: bool,
     pub expires: bool,
+    /// Whether another group-by merges its results, so that a group may be split in any way.
+    pub is_partial: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -82,7 +85,10 @@ impl States {
 }
 
 pub struct GroupBy {
-    keys: usize,
+    /// Whether its one group has a result even without a row.
+    is_total: bool,
+    /// Whether each measure must give one row for a group, lest another's be lost or repeated.
+    needs_one_row: bool,
     inbox: Inbox,
     keyed: Keyed<States>,
     /// Whether results are deltas that the handler annotates, rather than the groups' rows.
@@ -121,7 +127,7 @@ impl GroupBy {
             let measures = spec.measures.iter().map(start).collect::<Result<_>>()?;
             let mut states =
                 States { measures, groups: Vec::new(), touched: Vec::new(), result_bytes: 0 };
-            if spec.keys == 0 {
+            if spec.keys == 0 && !spec.is_partial {
                 states.groups.push(Group::default());
                 states.touch(0, 0);
             }
@@ -132,7 +138,15 @@ impl GroupBy {
         let results =
             (in_loop && !sets_op).then(|| RowCodec::new(types_of(&schema))).transpose()?;
         let inbox = Inbox::new(input, spec.keys, spec.has_mark);
-        Ok(Self { keys: spec.keys, inbox, keyed, sets_op, results, schema })
+        Ok(Self {
+            needs_one_row: spec.is_partial && spec.measures.len() > 1,
+            is_total: spec.keys == 0 && !spec.is_partial,
+            inbox,
+            keyed,
+            sets_op,
+            results,
+            schema,
+        })
     }
 
     fn deliver(&self, piece: &Piece, emit: Emit) -> Result<()> {
@@ -200,6 +214,10 @@ impl GroupBy {
                 }
                 Running::Handler(call, _, state) => call.run(count, || {
                     let emitted = state.result(groups)?;
+                    let is_one_each = || emitted.groups.iter().collect::<BTreeSet<_>>().len() == groups.len() && emitted.groups.len() == groups.len();
+                    if self.needs_one_row && !is_one_each() {
+                        return exec_err!("beside other aggregates, a partial one must give one row for each group");
+                    }
                     match emitted.groups.iter().find(|group| groups.binary_search(group).is_err()) {
                         Some(other) => exec_err!("it gave a result for group {other} unasked"),
                         None => Ok(emitted),
@@ -227,7 +245,7 @@ impl GroupBy {
         touched.iter().for_each(|&group| known[group as usize].is_touched = false);
         let exists = |group: &u32| {
             let Group { rows, gave_partials, .. } = known[*group as usize];
-            rows != 0 || gave_partials || self.keys == 0 || self.sets_op
+            rows != 0 || gave_partials || self.is_total || self.sets_op
         };
         let groups: Vec<_> = touched.iter().copied().filter(exists).collect();
         let (owners, added) = self.results(partition, &groups)?;

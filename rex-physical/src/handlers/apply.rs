@@ -7,8 +7,8 @@ use datafusion::common::{Result, internal_err};
 use rex_core::handlers::{Deltas, Kind};
 use rex_core::{Annotation, Sign};
 
-use super::call::declared;
-use super::{Call, Emit, Machine, mark};
+use super::call::{Produced, declared};
+use super::{Cache, Call, Emit, Machine, mark};
 use crate::batches::{make_batch, pick, take_all};
 
 /// It gives the columns `carried`, then the function's, then a mark if either has one.
@@ -18,6 +18,8 @@ pub struct ApplySpec {
     pub arguments: Vec<usize>,
     pub carried: Vec<usize>,
     pub mark: Option<usize>,
+    /// Only for a deterministic function that sets no `_op`.
+    pub cache: Option<Cache>,
 }
 
 pub(crate) struct Apply {
@@ -58,8 +60,20 @@ impl ApplySpec {
         }
         let arguments = pick(batch.columns(), &self.arguments);
         let arguments = declared(call.signature.arguments(), &arguments, rows)?;
-        let deltas = Deltas::new(op, arguments, (0..rows as u32).collect(), rows);
-        let Some(produced) = call.run(rows, || function.call(&deltas))? else { return Ok(None) };
+        let run = |arguments: &RecordBatch| {
+            let rows = arguments.num_rows();
+            let deltas = Deltas::new(op, arguments.clone(), (0..rows as u32).collect(), rows);
+            call.run(rows, || function.call(&deltas))
+        };
+        let produced = match &self.cache {
+            Some(cache) => {
+                let unmarked = |rows: &_| Ok(run(rows)?.map(|given| (given.groups, given.value)));
+                let results = cache.results(call, &arguments, &unmarked)?;
+                results.map(|(groups, value)| Produced { groups, value, marks: None })
+            }
+            None => run(&arguments)?,
+        };
+        let Some(produced) = produced else { return Ok(None) };
         let mut columns = take_all(&pick(batch.columns(), &self.carried), &produced.groups)?;
         columns.push(produced.value);
         match produced.marks {

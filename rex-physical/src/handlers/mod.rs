@@ -11,6 +11,7 @@
 mod aggregate;
 mod apply;
 mod builtin;
+mod cache;
 mod call;
 mod inbox;
 mod join;
@@ -30,6 +31,7 @@ use rex_core::Sign;
 
 pub use self::aggregate::{GroupBySpec, Measure};
 pub use self::apply::ApplySpec;
+pub use self::cache::Cache;
 pub use self::call::Call;
 pub use self::join::JoinHandlerSpec;
 pub use self::settle::SettleSpec;
@@ -115,6 +117,11 @@ impl HandlerSpec {
         !matches!(self, Self::Apply(_))
     }
 
+    /// Whether it can be given any share of its input, wherever that is.
+    pub(crate) fn is_local(&self) -> bool {
+        matches!(self, Self::Apply(_) | Self::GroupBy(GroupBySpec { is_partial: true, .. }))
+    }
+
     /// Its name in `EXPLAIN`, in a step and elsewhere.
     pub(crate) fn name(&self, in_loop: bool) -> &'static str {
         let name = match self {
@@ -131,7 +138,10 @@ impl fmt::Display for HandlerSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Apply(spec) => write!(f, "{}", spec.call),
-            Self::GroupBy(spec) => write!(f, "keys={}, aggr=[{}]", spec.keys, list(&spec.measures)),
+            Self::GroupBy(spec) => {
+                let mode = if spec.is_partial { "partial, " } else { "" };
+                write!(f, "{mode}keys={}, aggr=[{}]", spec.keys, list(&spec.measures))
+            }
             Self::Join(spec) => write!(f, "keys={}, {}", spec.keys, spec.call),
             Self::Settle(_) => f.write_str("deletes take rows back"),
         }

@@ -2,17 +2,23 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::{RecordBatch, UInt32Array, new_empty_array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{Result, internal_err};
 use datafusion::logical_expr::ColumnarValue;
 use rex_core::handlers::{Kind, checked_column};
 
-use super::Call;
+use super::{Cache, Call};
 use crate::batches::make_batch;
 
 impl Call {
     /// Calls a scalar function on `rows` rows.
-    pub fn scalar(&self, arguments: Vec<ColumnarValue>, rows: usize) -> Result<ColumnarValue> {
+    pub fn scalar(
+        &self,
+        arguments: Vec<ColumnarValue>,
+        rows: usize,
+        cache: Option<&Cache>,
+    ) -> Result<ColumnarValue> {
         let (Kind::Scalar(function), [output]) =
             (self.handler.kind(), &self.signature.outputs()[..])
         else {
@@ -21,8 +27,16 @@ impl Call {
         let columns = arguments.into_iter().map(|argument| argument.into_array(rows));
         let schema = Arc::new(Schema::new(self.signature.arguments().clone()));
         let arguments = make_batch(&schema, columns.collect::<Result<_>>()?, rows)?;
-        let column =
-            self.handler.guard(|| checked_column(&function.call(&arguments)?, output, rows));
-        column.map(ColumnarValue::Array)
+        let call = |arguments: &RecordBatch| {
+            let rows = arguments.num_rows();
+            self.handler.guard(|| checked_column(&function.call(arguments)?, output, rows))
+        };
+        let Some(cache) = cache else { return call(&arguments).map(ColumnarValue::Array) };
+        let results = cache.results(self, &arguments, &|arguments| {
+            let rows = UInt32Array::from_iter_values(0..arguments.num_rows() as u32);
+            Ok(Some((rows, call(arguments)?)))
+        })?;
+        let none = || new_empty_array(output.data_type());
+        Ok(ColumnarValue::Array(results.map_or_else(none, |(_, values)| values)))
     }
 }

@@ -10,6 +10,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use rex_core::Delta;
 
 use crate::exprs::{Expr, any_null, as_columns, evaluate_all, expr_types};
+use crate::memory::{Stashed, stashed_rows};
 use crate::operators::IdRequest;
 use crate::plan::{DeltaExec, JoinSpec, Plan};
 use crate::run::Run;
@@ -67,6 +68,8 @@ pub struct Edges<P> {
 #[derive(Clone)]
 pub struct EdgeReader {
     input: Plan,
+    /// Its rows, or a partition of them, if they have been read already.
+    stashed: Option<Arc<[Stashed]>>,
     join: JoinSpec,
     sources: Arc<KeySpace>,
     target: Option<(Vec<Expr>, Arc<KeySpace>)>,
@@ -85,7 +88,12 @@ impl EdgeReader {
             Some(space) => Arc::clone(space),
             None => Arc::new(KeySpace::new(run, &types)?),
         };
-        Ok(Self { input: Arc::clone(&exec.inputs[1]), join: join.clone(), sources, target: None })
+        let input = Arc::clone(&exec.inputs[1]);
+        Ok(Self { input, stashed: None, join: join.clone(), sources, target: None })
+    }
+
+    pub fn set_rows(&mut self, rows: &[Stashed]) {
+        self.stashed = Some(rows.into());
     }
 
     pub fn set_target(&mut self, exprs: Vec<Expr>, space: &Arc<KeySpace>) {
@@ -126,7 +134,7 @@ impl EdgeReader {
         keep: impl Fn(EdgeBatch<P>, usize) -> Result<R> + Send + Sync + 'static,
     ) -> Result<Result<Vec<R>>> {
         let reader = self.clone();
-        let kept = read_unchanging(run, &self.input, move |batch| {
+        let stage = move |batch| {
             let (batch, keys) = reader.joinable(batch)?;
             let rows = batch.num_rows();
             let targets = reader.target.as_ref().map(|(exprs, _)| evaluate_all(exprs, &batch));
@@ -139,7 +147,11 @@ impl EdgeReader {
             let sources = StagedKeys::new(&reader.sources, &keys, rows)?;
             let batch = EdgeBatch { sources, targets: targets.transpose()?, payload };
             keep(batch, size + 2 * rows * size_of::<u32>()).map(Ok)
-        })?;
+        };
+        let kept = match &self.stashed {
+            Some(rows) => run.map(rows.iter(), stashed_rows(rows), |batch| stage(batch.load()?))?,
+            None => read_unchanging(run, &self.input, stage)?,
+        };
         Ok(kept.into_iter().collect())
     }
 

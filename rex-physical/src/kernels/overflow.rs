@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::common::Result;
 use parking_lot::Mutex;
@@ -14,7 +14,7 @@ use super::disk_graph::DiskGraph;
 use super::edges::EdgeBatch;
 use super::graph::End;
 use super::weights::Weights;
-use crate::memory::SpillFile;
+use crate::memory::{LazyFile, SpillFile};
 use crate::run::Run;
 use crate::state::csr::blocks;
 use crate::state::keys::KeySpace;
@@ -26,8 +26,7 @@ const SORTED_SHARE: usize = 16;
 
 #[derive(Default)]
 pub struct Overflow {
-    is_used: AtomicBool,
-    file: Mutex<Option<Arc<SpillFile>>>,
+    file: LazyFile,
     batches: Mutex<Vec<Batch>>,
 }
 
@@ -48,22 +47,16 @@ impl Batch {
 
 impl Overflow {
     pub fn is_used(&self) -> bool {
-        self.is_used.load(Relaxed)
+        !self.batches.lock().is_empty()
     }
 
     pub fn add(&self, batch: EdgeBatch<Weights>) -> Result<()> {
-        let file = {
-            let mut file = self.file.lock();
-            let open = file.take().map_or_else(|| SpillFile::new().map(Arc::new), Ok)?;
-            Arc::clone(file.insert(open))
-        };
         let bounds = [batch.sources.bound, batch.targets.as_ref().and_then(|keys| keys.bound)];
         let (sources, targets, weights) = batch.into_parts();
         let (rows, parts) = (sources.len(), weights.parts());
         let columns = Vec::from_iter([sources, targets].into_iter().chain(weights.into_columns()));
-        let start = file.append(&columns.concat())?.start;
+        let start = self.file.open()?.append(&columns.concat())?.start;
         self.batches.lock().push(Batch { start, rows, parts, bounds });
-        self.is_used.store(true, Relaxed);
         Ok(())
     }
 
@@ -75,7 +68,7 @@ impl Overflow {
         end: End,
         floats: bool,
     ) -> Result<DiskGraph> {
-        let file = self.file.lock().take().map_or_else(|| SpillFile::new().map(Arc::new), Ok)?;
+        let file = self.file.take()?;
         let batches = std::mem::take(&mut *self.batches.lock());
         let parts = batches.iter().map(|batch| batch.parts).max().unwrap_or(0);
         let limit = run.budget().map_or(0, |budget| budget.limit);

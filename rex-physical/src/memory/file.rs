@@ -3,16 +3,35 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::arrow::buffer::{Buffer, MutableBuffer, ScalarBuffer};
 use datafusion::arrow::datatypes::{ArrowNativeType, ToByteSlice};
 use datafusion::common::{DataFusionError, Result, resources_datafusion_err};
+use parking_lot::Mutex;
 
 /// Places count items, which must all be of one type. Threads may use it at once.
 pub struct SpillFile {
     file: File,
     appended: AtomicUsize,
+}
+
+/// A file that is made only if it is needed.
+#[derive(Default)]
+pub struct LazyFile(Mutex<Option<Arc<SpillFile>>>);
+
+impl LazyFile {
+    pub fn open(&self) -> Result<Arc<SpillFile>> {
+        let mut file = self.0.lock();
+        let open = file.take().map_or_else(|| SpillFile::new().map(Arc::new), Ok)?;
+        Ok(Arc::clone(file.insert(open)))
+    }
+
+    /// Leaves the file to the caller alone.
+    pub fn take(&self) -> Result<Arc<SpillFile>> {
+        self.open().inspect(|_| *self.0.lock() = None)
+    }
 }
 
 fn failed(error: io::Error) -> DataFusionError {

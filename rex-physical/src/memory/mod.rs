@@ -3,14 +3,19 @@
 mod file;
 mod limited;
 mod machine;
+mod queues;
+mod stash;
 
 use std::sync::Arc;
 
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool};
 
-pub(crate) use self::file::SpillFile;
+pub(crate) use self::file::{LazyFile, SpillFile};
 use self::limited::Limited;
 use self::machine::ShareOfMachine;
+pub(crate) use self::queues::{PARTITIONS, Queues};
+pub use self::stash::Stashed;
+pub(crate) use self::stash::{Stash, stashed_rows};
 
 pub fn pool(limit: Option<usize>) -> Arc<dyn MemoryPool> {
     match limit {

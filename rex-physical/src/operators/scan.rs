@@ -9,7 +9,8 @@ use datafusion::common::Result;
 use rex_core::{Annotation, Delta, Sign, View};
 
 use super::{IdRequest, Operator, Shape, Sink, Wants};
-use crate::batches::{make_batch, row_count};
+use crate::batches::make_batch;
+use crate::memory::{Stash, Stashed, stashed_rows};
 use crate::relation::{Change, Relation, Rows, Version};
 use crate::run::Run;
 use crate::state::persist::Persist;
@@ -21,7 +22,7 @@ pub struct Scan {
     gives_ids: bool,
     started: bool,
     /// What `delta(name)` held in the stratum before.
-    withdrawn: Vec<RecordBatch>,
+    withdrawn: Vec<Stashed>,
 }
 
 impl Scan {
@@ -43,32 +44,28 @@ impl Scan {
 
     /// All that the view holds now.
     pub fn contents(&self, run: &Run) -> Result<Vec<Rows>> {
-        let latest = self.relation.latest_changes();
         match self.view {
-            View::Current => self.relation.snapshot(run, Version::Passed, |_| true),
-            View::Previous => {
-                let mut is_new = vec![false; self.relation.keys.len()];
-                for rows in latest.iter().filter_map(|change| change.new.as_ref()) {
-                    rows.ids.iter().for_each(|&id| is_new[id as usize] = true);
-                }
-                let mut rows =
-                    self.relation.snapshot(run, Version::Passed, |id| !is_new[id as usize])?;
-                rows.extend(latest.iter().filter_map(|change| change.old.clone()));
-                Ok(rows)
+            View::Current => self.relation.snapshot(run, Version::Passed),
+            View::Previous => self.relation.previous(run),
+            View::Delta => {
+                let (latest, stash) = (self.relation.latest_changes(), Stash::new(run, "delta"));
+                latest
+                    .iter()
+                    .filter_map(|change| self.annotated(change, &stash).transpose())
+                    .collect()
             }
-            View::Delta => latest.iter().filter_map(|change| self.annotated(change)).collect(),
         }
     }
 
-    fn annotated(&self, change: &Change) -> Option<Result<Rows>> {
+    fn annotated(&self, change: &Change, stash: &Stash) -> Result<Option<Rows>> {
         let (annotation, rows, replaced) = match (&change.old, &change.new) {
             (None, Some(new)) => (Annotation::Insert, new, None),
-            (Some(old), Some(new)) => (Annotation::Replace, new, Some(&old.batch)),
+            (Some(old), Some(new)) => (Annotation::Replace, new, Some(old.batch.load()?)),
             (Some(old), None) => (Annotation::Delete, old, None),
-            (None, None) => return None,
+            (None, None) => return Ok(None),
         };
-        let batch = self.with_annotation(&rows.batch, annotation, replaced);
-        Some(batch.map(|batch| Rows { batch, ids: rows.ids.clone() }))
+        let batch = self.with_annotation(&rows.batch.load()?, annotation, replaced.as_ref())?;
+        Ok(Some(Rows { batch: stash.keep(batch)?, ids: rows.ids.clone() }))
     }
 
     fn with_annotation(
@@ -95,10 +92,10 @@ impl Scan {
         deltas: impl Iterator<Item = (Sign, &'a Rows)> + Clone,
         sink: Sink,
     ) -> Result<()> {
-        let rows = deltas.clone().map(|(_, rows)| rows.ids.len()).sum();
+        let rows = deltas.clone().map(|(_, rows)| rows.batch.rows()).sum();
         run.for_each(deltas, rows, |(sign, rows)| {
-            let ids = self.gives_ids.then(|| rows.ids.clone());
-            sink(Delta { sign, batch: rows.batch.clone(), ids })
+            let ids = rows.ids.as_ref().filter(|_| self.gives_ids).cloned();
+            sink(Delta { sign, batch: rows.batch.load()?, ids })
         })
     }
 }
@@ -110,8 +107,8 @@ impl Operator for Scan {
         if first || self.view == View::Delta || wants == Wants::Whole {
             let contents = self.contents(run)?;
             let withdrawn = std::mem::take(&mut self.withdrawn);
-            let rows = row_count(&withdrawn);
-            run.for_each(withdrawn, rows, |batch| sink(Delta::new(Sign::Removed, batch)))?;
+            let rows = stashed_rows(&withdrawn);
+            run.for_each(withdrawn, rows, |batch| sink(Delta::new(Sign::Removed, batch.load()?)))?;
             self.emit(run, contents.iter().map(|rows| (Sign::Added, rows)), sink)?;
             if everything {
                 self.relation.track_old();
@@ -140,6 +137,10 @@ impl Operator for Scan {
 
     fn persist(&mut self, persist: &mut Persist) -> Result<()> {
         persist.field(&mut self.started)?;
-        persist.batches(&mut self.withdrawn)
+        let saved = self.withdrawn.iter().filter(|_| persist.is_saving());
+        let mut withdrawn = saved.map(Stashed::load).collect::<Result<_>>()?;
+        persist.batches(&mut withdrawn)?;
+        self.withdrawn = withdrawn.into_iter().map(Stashed::from).collect();
+        Ok(())
     }
 }

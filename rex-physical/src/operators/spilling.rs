@@ -7,24 +7,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take_record_batch;
 use datafusion::common::Result;
-use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_plan::metrics::Count;
 use parking_lot::Mutex;
 use rex_core::{Delta, Sign};
 
 use super::{Node, Operator, Shape, Sink, Wants};
-use crate::batches::arrays_size;
 use crate::exprs::{Expr, evaluate_all};
-use crate::memory::{Budget, SpillFile};
+use crate::memory::{Budget, PARTITIONS, Queues, SpillFile, Stashed};
 use crate::run::Run;
-use crate::shard::hash_rows;
-use crate::state::Routed;
-use crate::state::persist::{Packed, Persist, from_bytes, to_bytes};
-
-const PARTITIONS: usize = 32;
+use crate::state::persist::Persist;
 
 /// `build` makes the operator from its inputs, each of which is given here with its keys.
 pub fn by_key<const N: usize>(
@@ -38,53 +30,73 @@ pub fn by_key<const N: usize>(
         return build(inputs.map(|(input, _)| input));
     };
     let partition = |_| {
-        let queues: [Queue; N] = std::array::from_fn(|_| Queue::default());
-        let feeds = queues.clone().map(|queue| Node::stateless(run, Box::new(queue)));
+        let feeds: [Feed; N] = std::array::from_fn(|_| Feed::default());
+        let inputs = feeds.clone().map(|feed| Node::stateless(run, Box::new(feed)));
         let operator =
-            Node::new(run, "a partition of a join or group-by", build(feeds)?, Count::new())?;
-        Ok(Partition { operator, queues: queues.into(), saved: None })
+            Node::new(run, "a partition of a join or group-by", build(inputs)?, Count::new())?;
+        Ok(Partition { operator, feeds: feeds.into(), saved: None })
     };
     let partitions = (0..PARTITIONS).map(partition).collect::<Result<_>>()?;
-    let queued = run.reservation("queued changes");
-    Ok(Box::new(Spilling { inputs: inputs.into(), partitions, budget, queued }))
+    Ok(Box::new(Spilling { inputs: inputs.into(), partitions, budget }))
 }
 
 struct Spilling {
     inputs: Vec<(Node, Vec<Expr>)>,
     partitions: Vec<Partition>,
     budget: Budget,
-    queued: MemoryReservation,
 }
 
 struct Partition {
     operator: Node,
     /// One for each input.
-    queues: Vec<Queue>,
-    saved: Option<Spilled>,
+    feeds: Vec<Feed>,
+    saved: Option<(SpillFile, Range<usize>)>,
 }
 
-struct Spilled(Arc<SpillFile>, Range<usize>);
+/// An operator's deltas of one stratum, by the partition of their keys.
+pub struct Waiting([(Sign, Queues); 2]);
 
-enum Queued {
-    InMemory(RecordBatch),
-    OnDisk(Spilled),
+impl Waiting {
+    pub fn read(run: &Run, input: &mut Node, keys: &[Expr], wants: Wants) -> Result<Self> {
+        let (removed, added) = (Queues::new(run), Queues::new(run));
+        input.advance(run, wants, &|Delta { sign, batch, .. }| {
+            let queues = if sign == Sign::Added { &added } else { &removed };
+            queues.push(&batch, &evaluate_all(keys, &batch)?)
+        })?;
+        Ok(Self([(Sign::Removed, removed), (Sign::Added, added)]))
+    }
+
+    pub fn take(&self, partition: usize) -> Result<Share> {
+        let mut share = Vec::new();
+        for (sign, queues) in &self.0 {
+            share.extend(queues.take(partition)?.into_iter().map(|batch| (*sign, batch)));
+        }
+        Ok(Share(share))
+    }
 }
 
-/// Each with its number of rows.
+/// One partition's deltas.
+#[derive(Default)]
+pub struct Share(Vec<(Sign, Stashed)>);
+
+impl Share {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn give(self, run: &Run, sink: Sink) -> Result<()> {
+        let rows = self.0.iter().map(|(_, batch)| batch.rows()).sum();
+        run.for_each(self.0, rows, |(sign, batch)| sink(Delta::new(sign, batch.load()?)))
+    }
+}
+
 #[derive(Clone, Default)]
-struct Queue(Arc<Mutex<Vec<(Sign, usize, Queued)>>>);
+struct Feed(Arc<Mutex<Share>>);
 
-impl Operator for Queue {
+impl Operator for Feed {
     fn advance(&mut self, run: &Run, _: Wants, sink: Sink) -> Result<()> {
-        let deltas = std::mem::take(&mut *self.0.lock());
-        let rows = deltas.iter().map(|(_, rows, _)| rows).sum();
-        run.for_each(deltas, rows, |(sign, _, queued)| match queued {
-            Queued::InMemory(batch) => sink(Delta::new(sign, batch)),
-            Queued::OnDisk(Spilled(file, place)) => {
-                let batches = from_bytes::<Packed>(&file.read::<u8>(place)?)?.unpack()?;
-                batches.into_iter().try_for_each(|batch| sink(Delta::new(sign, batch)))
-            }
-        })
+        let share = std::mem::take(&mut *self.0.lock());
+        share.give(run, sink)
     }
 
     fn persist(&mut self, _: &mut Persist) -> Result<()> {
@@ -92,41 +104,9 @@ impl Operator for Queue {
     }
 }
 
-impl Spilling {
-    fn fill_queues(&mut self, run: &Run) -> Result<()> {
-        let (Self { inputs, partitions, budget, queued }, file) = (self, Mutex::new(None));
-        let spill = |batch: RecordBatch| -> Result<_> {
-            let open = file.lock().clone().map_or_else(|| SpillFile::new().map(Arc::new), Ok)?;
-            let file = Arc::clone(file.lock().get_or_insert(open));
-            let place = file.append(&to_bytes(&Packed::new(&[batch])?)?)?;
-            Ok(Queued::OnDisk(Spilled(file, place)))
-        };
-        for (side, (input, keys)) in inputs.iter_mut().enumerate() {
-            let queues = Vec::from_iter(partitions.iter().map(|partition| &partition.queues[side]));
-            input.advance(run, Wants::Everything, &|Delta { sign, batch, .. }| {
-                let size = arrays_size(batch.columns());
-                let fits = queued.size() + size <= budget.limit / 8
-                    && budget.has_room(size)
-                    && queued.try_grow(size).is_ok();
-                let hashes = hash_rows(&evaluate_all(keys, &batch)?, batch.num_rows())?;
-                // The high bits have chosen the worker.
-                let routed =
-                    (0u32..).zip(&hashes).map(|(row, &hash)| (hash as usize % PARTITIONS, row));
-                for (partition, rows) in Routed::new(routed, PARTITIONS).iter() {
-                    let share = take_record_batch(&batch, &UInt32Array::from(rows.to_vec()))?;
-                    let share = if fits { Queued::InMemory(share) } else { spill(share)? };
-                    queues[partition].0.lock().push((sign, rows.len(), share));
-                }
-                Ok(())
-            })?;
-        }
-        Ok(())
-    }
-}
-
 impl Partition {
     fn load(&mut self) -> Result<()> {
-        let Some(Spilled(file, place)) = self.saved.take() else { return Ok(()) };
+        let Some((file, place)) = self.saved.take() else { return Ok(()) };
         self.operator.persist(&mut Persist::Load(&file.read::<u8>(place)?))
     }
 
@@ -135,17 +115,23 @@ impl Partition {
         self.operator.persist(&mut state)?;
         let Persist::Save(bytes) = state else { return Ok(()) };
         let place = file.append(&bytes)?;
-        self.saved = Some(Spilled(Arc::new(file), place));
+        self.saved = Some((file, place));
         self.operator.persist(&mut Persist::Clear)
     }
 }
 
 impl Operator for Spilling {
     fn advance(&mut self, run: &Run, wants: Wants, sink: Sink) -> Result<()> {
-        self.fill_queues(run)?;
+        let read = |(input, keys): &mut (Node, Vec<Expr>)| {
+            Waiting::read(run, input, keys, Wants::Everything)
+        };
+        let inputs = self.inputs.iter_mut().map(read).collect::<Result<Vec<_>>>()?;
         for at in 0..PARTITIONS {
             let partition = &mut self.partitions[at];
-            if partition.queues.iter().all(|queue| queue.0.lock().is_empty()) {
+            for (feed, waiting) in partition.feeds.iter().zip(&inputs) {
+                *feed.0.lock() = waiting.take(at)?;
+            }
+            if partition.feeds.iter().all(|feed| feed.0.lock().is_empty()) {
                 continue;
             }
             partition.load()?;
@@ -161,7 +147,6 @@ impl Operator for Spilling {
                 }
             }
         }
-        self.queued.free();
         Ok(())
     }
 

@@ -10,8 +10,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use rex_core::{Delta, Sign};
 
 use super::{IdRequest, Node, Operator, Shape, Sink, Starter, Wants};
-use crate::batches::{conform_batch, make_batch, row_count};
+use crate::batches::{conform_batch, make_batch};
 use crate::exprs::{Expr, as_column, as_columns, evaluate_all, passing, positions};
+use crate::memory::{Stash, stashed_rows};
 use crate::plan::{DeltaExec, Plan};
 use crate::run::Run;
 use crate::state::persist::Persist;
@@ -31,10 +32,11 @@ impl Operator for Once {
         if std::mem::replace(&mut self.is_read, true) {
             return Ok(());
         }
-        let batches = run.read_unchanging(&self.plan, Ok)?;
-        let rows = row_count(&batches);
+        let stash = Stash::new(run, "unchanging rows");
+        let batches = run.read_unchanging(&self.plan, move |batch| stash.keep(batch))?;
+        let rows = stashed_rows(&batches);
         run.for_each(batches, rows, |batch| {
-            sink(Delta::new(Sign::Added, conform_batch(&self.schema, &batch)?))
+            sink(Delta::new(Sign::Added, conform_batch(&self.schema, &batch.load()?)?))
         })
     }
 

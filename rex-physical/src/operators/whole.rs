@@ -120,7 +120,7 @@ impl Whole {
         let was_current = std::mem::replace(&mut self.is_current, true);
         self.batches = match &mut self.source {
             Source::Relation(scan) => {
-                scan.contents(run)?.into_iter().map(|rows| rows.batch).collect()
+                scan.contents(run)?.iter().map(|rows| rows.batch.load()).collect::<Result<_>>()?
             }
             Source::Unchanging(_) if was_current => return Ok(false),
             Source::Unchanging(plan) => run.read_unchanging(plan, Ok)?,

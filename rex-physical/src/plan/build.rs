@@ -116,8 +116,8 @@ impl DeltaExec {
             join_type: spec.join_type.swap(),
             left_keys: spec.right_keys,
             right_keys: spec.left_keys,
-            nulls_equal: spec.nulls_equal,
             filter: spec.filter.map(|filter| renumber(&filter, moved)).transpose()?,
+            ..spec
         };
         if !matches!(
             spec.join_type,

@@ -4,7 +4,6 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result, SharedResult};
@@ -24,6 +23,7 @@ use crate::exprs::Expr;
 use crate::fixpoint::{self, Report};
 use crate::functions::ScalarSlot;
 use crate::handlers::Using;
+use crate::memory::Stashed;
 use crate::run::Run;
 
 /// One relation of a loop. Mutually recursive fixpoints are members of the same loop.
@@ -66,7 +66,7 @@ pub(crate) fn member_plans<'a>(
 }
 
 /// The rows of each member.
-type Outcome = SharedResult<Arc<Vec<Vec<RecordBatch>>>>;
+type Outcome = SharedResult<Arc<Vec<Vec<Stashed>>>>;
 
 /// One run of a loop. A reset puts a new one in its place, which a late result of the old one
 /// cannot then reach.
@@ -245,7 +245,7 @@ impl ExecutionPlan for FixpointExec {
         let own_share = self.outcome(task).map(move |outcome| -> Result<_> {
             let members = outcome.map_err(DataFusionError::Shared)?;
             let batches = members[member].iter().skip(partition).step_by(partitions);
-            Ok(stream::iter(batches.cloned().map(Ok).collect::<Vec<_>>()))
+            Ok(stream::iter(Vec::from_iter(batches.cloned()).into_iter().map(|batch| batch.load())))
         });
         let batches = stream::once(own_share).try_flatten();
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))

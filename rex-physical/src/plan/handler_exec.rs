@@ -23,6 +23,9 @@ use crate::exprs::Expr;
 use crate::handlers::{HandlerSpec, Input};
 use crate::run::Run;
 
+/// A partial aggregate begins afresh after this many, which bounds its memory.
+pub const PARTIAL_BATCHES: usize = 32;
+
 #[derive(Clone, Debug)]
 pub struct HandlerExec {
     pub spec: HandlerSpec,
@@ -34,10 +37,8 @@ pub struct HandlerExec {
 
 impl HandlerExec {
     pub fn new(spec: HandlerSpec, inputs: Vec<Plan>, schema: &Schema) -> Self {
-        let partitions = match spec {
-            HandlerSpec::Apply(_) => inputs[0].output_partitioning().partition_count(),
-            _ => 1,
-        };
+        let partitions =
+            if spec.is_local() { inputs[0].output_partitioning().partition_count() } else { 1 };
         let properties = bare_properties(Arc::new(schema.clone()), partitions);
         Self { spec, inputs, revealed: false, properties }
     }
@@ -71,6 +72,24 @@ impl HandlerExec {
             machine.reload()?;
         }
         machine.end_stratum(run, &*emit)
+    }
+
+    /// Aggregates some batches by themselves.
+    fn partial(&self, run: &mut Run, batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+        run.threads = 1;
+        let (schema, output) = (self.inputs[0].schema(), Mutex::new(Vec::new()));
+        let input = Input { schema: Arc::clone(&schema), unique: None };
+        let machine = self.spec.start(run, &[input], self.schema(), false)?;
+        let emit = |_, batch: RecordBatch| {
+            output.lock().extend((batch.num_rows() > 0).then_some(batch));
+            Ok(())
+        };
+        for batch in batches.iter().filter(|batch| batch.num_rows() > 0) {
+            run.check_cancelled()?;
+            machine.push(0, Sign::Added, conform_batch(&schema, batch)?, &emit)?;
+        }
+        machine.end_stratum(run, &emit)?;
+        Ok(output.into_inner())
     }
 }
 
@@ -119,6 +138,18 @@ impl ExecutionPlan for HandlerExec {
                 Result::<_>::Ok(stream::iter(batches).map(Ok))
             });
             applied.try_flatten().boxed()
+        } else if exec.spec.is_local() {
+            let shares = self.inputs[0].execute(partition, Arc::clone(&task))?;
+            let shares = shares.try_chunks(PARTIAL_BATCHES).map_err(|error| error.1);
+            let aggregate = move |share| {
+                let exec = exec.clone();
+                Run::spawn(Arc::clone(&task), move |mut run| exec.partial(&mut run, share))
+            };
+            shares
+                .and_then(aggregate)
+                .map_ok(|rows| stream::iter(rows).map(Ok))
+                .try_flatten()
+                .boxed()
         } else {
             let (sender, receiver) = mpsc::unbounded();
             let running = Run::spawn(task, move |run| run.install(|| exec.run(&run, sender)));

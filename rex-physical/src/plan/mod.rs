@@ -24,7 +24,7 @@ pub use self::delta_exec::DeltaExec;
 pub(crate) use self::delta_exec::has_memory;
 pub(crate) use self::fixpoint_exec::member_plans;
 pub use self::fixpoint_exec::{FixpointExec, LoopSpec, Member, RevealLoops};
-pub use self::handler_exec::HandlerExec;
+pub use self::handler_exec::{HandlerExec, PARTIAL_BATCHES};
 pub use self::input_exec::{InputSlot, LoopInputExec};
 pub use self::interned_aggregate::intern_groups;
 pub(crate) use self::interned_aggregate::without_interning;

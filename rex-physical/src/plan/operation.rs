@@ -11,7 +11,7 @@ use super::InputSlot;
 use crate::exprs::{Expr, list};
 use crate::functions::ScalarSlot;
 use crate::handlers::HandlerSpec;
-use crate::shard::Sharded;
+use crate::shard::{JoinSizes, Sharded};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Operation {
@@ -53,6 +53,10 @@ pub struct JoinSpec {
     pub nulls_equal: bool,
     /// Over the left columns followed by the right.
     pub filter: Option<Expr>,
+    /// On a cluster, for a join that has one unchanging side.
+    pub sizes: Option<JoinSizes>,
+    /// Why its sides meet where they do.
+    pub reason: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -217,7 +221,8 @@ impl fmt::Display for JoinSpec {
         let pairs = self.left_keys.iter().zip(&self.right_keys);
         let on = list(pairs.map(|(left, right)| format!("({left}, {right})")));
         write!(f, "join_type={}, on=[{on}]", self.join_type)?;
-        self.filter.iter().try_for_each(|filter| write!(f, ", filter={filter}"))
+        self.filter.iter().try_for_each(|filter| write!(f, ", filter={filter}"))?;
+        self.reason.iter().try_for_each(|reason| write!(f, ", cost=[{reason}]"))
     }
 }
 

@@ -5,7 +5,9 @@
 //! differ by more than the tolerance, and those rows are the stratum's Δ.
 
 mod merge;
+mod overflow;
 mod partition;
+mod reading;
 mod saving;
 mod tolerance;
 
@@ -13,9 +15,8 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
-use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
-use datafusion::arrow::compute::interleave;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
@@ -24,26 +25,29 @@ use parking_lot::Mutex;
 use rex_core::{Annotation, Merge, OP_COLUMN, Rules};
 
 use self::merge::Candidate;
+use self::overflow::Overflow;
 use self::partition::Partition;
-use crate::batches::{conform, make_batch, pick, types_of};
+use crate::batches::{conform, pick, types_of};
 use crate::exprs::list;
+use crate::memory::{Stash, Stashed};
 use crate::run::Run;
 use crate::state::Routed;
 use crate::state::codec::{Codec, encode_all};
-use crate::state::column::Column;
 use crate::state::keys::KeySpace;
 
-/// Rows of the relation, with the ids of their keys.
+/// Rows of the relation, with the ids of their keys unless those have overflowed.
 #[derive(Clone)]
 pub struct Rows {
-    pub batch: RecordBatch,
-    pub ids: ScalarBuffer<u32>,
+    pub batch: Stashed,
+    pub ids: Option<ScalarBuffer<u32>>,
 }
 
 /// Rows that one commit passed on. With both versions it is a replacement, row for row.
 pub struct Change {
     pub old: Option<Rows>,
     pub new: Option<Rows>,
+    /// It counts deleted rows too, where nobody wants to see them.
+    pub count: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -82,6 +86,7 @@ pub struct Relation {
     held: Mutex<Vec<Rows>>,
     omits_held: AtomicBool,
     reservation: MemoryReservation,
+    overflow: Option<Overflow>,
 }
 
 /// Deals ids to the partitions in blocks, so that a batch of neighbouring ids takes one lock.
@@ -142,19 +147,26 @@ impl Relation {
             has_views: AtomicBool::new(false),
             held: Mutex::default(),
             omits_held: AtomicBool::new(false),
+            overflow: None,
         })
+    }
+
+    /// Lets it outgrow a memory limit. A journal would not fit either, so then it does not.
+    pub fn spilling(self, run: &Run) -> Self {
+        let budget = run.budget().filter(|_| !run.is_journalled && !self.rules.key.is_empty());
+        Self { overflow: budget.map(|budget| Overflow::new(run, budget)), ..self }
     }
 
     /// Merges candidates, from any thread. A column past the relation's own is `_op`.
     pub fn merge(&self, batch: &RecordBatch, ids: Option<&[u32]>, stratum: u64) -> Result<()> {
-        let interned;
-        let ids = match ids {
-            Some(ids) => ids,
-            None => {
-                interned = self.intern(batch)?;
-                &interned
-            }
-        };
+        match (&self.overflow, ids) {
+            (Some(overflow), _) => overflow.merge(self, batch, ids, stratum),
+            (None, Some(ids)) => self.merge_in_memory(batch, ids, stratum),
+            (None, None) => self.merge_in_memory(batch, &self.intern(batch)?, stratum),
+        }
+    }
+
+    fn merge_in_memory(&self, batch: &RecordBatch, ids: &[u32], stratum: u64) -> Result<()> {
         let Some(&first) = ids.first() else { return Ok(()) };
         let values = encode_all(&self.codecs, self.values.iter().map(|&at| batch.column(at)))?;
         let deletions = batch.columns().get(self.places.len()).map(deletions).transpose()?;
@@ -183,29 +195,48 @@ impl Relation {
 
     /// Ends a stratum, and returns how many rows it passed on.
     pub fn commit(&self, run: &Run) -> Result<usize> {
+        {
+            let mut history = self.history.lock();
+            let latest = std::mem::take(&mut history.latest);
+            if self.tracks_old.load(Relaxed) {
+                history.earlier = latest;
+            }
+        }
+        let stash = Stash::new(run, "an iteration's changes");
+        let mut changes = self.commit_in_memory(run, &stash)?;
+        if let Some(overflow) = &self.overflow {
+            changes.extend(overflow.commit(run, self, &stash)?);
+        }
+        let count = changes.iter().map(|change| change.count).sum();
+        self.history.lock().latest = Arc::new(changes);
+        Ok(count)
+    }
+
+    fn commit_in_memory(&self, run: &Run, stash: &Stash) -> Result<Vec<Change>> {
         let touched = self.touched_partitions.swap(0, Relaxed);
         let partitions = (0..self.partitions.len()).filter(|index| touched >> index & 1 == 1);
         let changes = Mutex::new(Vec::new());
         self.held.lock().clear();
-        let changed = run.map(partitions, self.candidates.swap(0, Relaxed), |index| {
-            self.commit_partition(run, index, |change| changes.lock().push(change))
+        run.for_each(partitions, self.candidates.swap(0, Relaxed), |index| {
+            self.commit_partition(run, index, stash, |change| changes.lock().push(change))
         })?;
-        let mut history = self.history.lock();
-        let earlier = std::mem::replace(&mut history.latest, Arc::new(changes.into_inner()));
-        if self.tracks_old.load(Relaxed) {
-            history.earlier = earlier;
-        }
-        Ok(changed.iter().sum())
+        Ok(changes.into_inner())
     }
 
-    fn commit_partition(&self, run: &Run, index: usize, emit: impl Fn(Change)) -> Result<usize> {
+    fn commit_partition(
+        &self,
+        run: &Run,
+        index: usize,
+        stash: &Stash,
+        emit: impl Fn(Change),
+    ) -> Result<()> {
         let tracks_old = self.tracks_old.load(Relaxed);
         let partition = &mut *self.partitions[index].lock();
         let size_before = partition.size();
         let tells_held = run.is_journalled && !self.omits_held();
         let moved = partition.settle(&self.codecs, self.rules.tolerance, tracks_old, tells_held)?;
         for slots in moved.held.chunks(run.batch_size) {
-            let rows = self.rows(index, &partition.newest, slots)?;
+            let rows = self.rows(index, &partition.newest, slots, stash)?;
             self.held.lock().push(rows);
         }
         let kinds = [
@@ -216,18 +247,17 @@ impl Relation {
         for (slots, had_row, has_row) in kinds {
             for slots in slots.chunks(run.batch_size) {
                 run.check_cancelled()?;
-                let rows = |columns| self.rows(index, columns, slots);
+                let rows = |columns| self.rows(index, columns, slots, stash);
                 let tells_old = had_row && (tracks_old || !has_row && run.is_journalled);
                 let old = tells_old.then(|| rows(&partition.passed)).transpose()?;
                 let new = has_row.then(|| rows(&partition.newest)).transpose()?;
-                emit(Change { old, new });
+                emit(Change { old, new, count: slots.len() });
                 if has_row {
                     partition.pass_on(slots);
                 }
             }
         }
-        self.charge(size_before, partition.size())?;
-        Ok(kinds.iter().map(|(slots, ..)| slots.len()).sum())
+        self.charge(size_before, partition.size())
     }
 
     /// Makes later commits say which rows they replace and delete.
@@ -247,78 +277,6 @@ impl Relation {
     /// The changes of the commit before the latest; kept only after [`Self::track_old`].
     pub fn earlier_changes(&self) -> Arc<Vec<Change>> {
         Arc::clone(&self.history.lock().earlier)
-    }
-
-    /// Every row as of the latest commit whose id `include` accepts.
-    pub fn snapshot(
-        &self,
-        run: &Run,
-        version: Version,
-        include: impl Fn(u32) -> bool + Sync,
-    ) -> Result<Vec<Rows>> {
-        self.select(run, version, |_, id, _| include(id))
-    }
-
-    /// `include` gets a row's partition, id and slot.
-    fn select(
-        &self,
-        run: &Run,
-        version: Version,
-        include: impl Fn(&Partition, u32, u32) -> bool + Sync,
-    ) -> Result<Vec<Rows>> {
-        let parts = run.map(0..self.partitions.len(), self.keys.len(), |index| {
-            let partition = self.partitions[index].lock();
-            let columns = match version {
-                Version::Passed => &partition.passed,
-                Version::Newest => &partition.newest,
-            };
-            let wanted = |&slot: &u32| include(&partition, self.layout.id(index, slot), slot);
-            let slots: Vec<_> = partition.committed().filter(wanted).collect();
-            let chunks = slots.chunks(run.batch_size);
-            chunks.map(|slots| self.rows(index, columns, slots)).collect::<Result<Vec<_>>>()
-        })?;
-        Ok(parts.into_iter().flatten().collect())
-    }
-
-    /// The newest columns outside the key for each of `ids`, and which of them have a row.
-    pub fn newest_values(&self, ids: &[u32]) -> Result<(Vec<ArrayRef>, NullBuffer)> {
-        let nulls = self.codecs.iter().map(|codec| vec![new_null_array(&codec.data_type, 1)]);
-        let (mut sources, mut places): (Vec<_>, _) = (nulls.collect(), vec![(0, 0); ids.len()]);
-        let addressed = ids.iter().enumerate().map(|(at, &id)| (self.layout.partition(id), at));
-        for (source, (index, wanted)) in
-            (1..).zip(Routed::new(addressed, self.partitions.len()).iter())
-        {
-            let (partition, mut slots) = (self.partitions[index].lock(), Vec::new());
-            for &at in wanted {
-                let slot = self.layout.slot(ids[at]);
-                if partition.is_committed(slot) {
-                    places[at] = (source, slots.len());
-                    slots.push(slot);
-                }
-            }
-            for ((sources, column), codec) in
-                sources.iter_mut().zip(&partition.newest).zip(&self.codecs)
-            {
-                sources.push(column.gather(codec, &slots)?);
-            }
-        }
-        let column = |sources: &Vec<ArrayRef>| {
-            interleave(&sources.iter().map(AsRef::as_ref).collect::<Vec<_>>(), &places)
-        };
-        let columns = sources.iter().map(column).collect::<Result<_, _>>()?;
-        Ok((columns, places.iter().map(|(source, _)| *source > 0).collect()))
-    }
-
-    fn rows(&self, partition: usize, values: &[Column], slots: &[u32]) -> Result<Rows> {
-        let ids: Vec<_> = slots.iter().map(|&slot| self.layout.id(partition, slot)).collect();
-        let mut columns = self.keys.decode(&ids)?;
-        for (column, codec) in values.iter().zip(&self.codecs) {
-            columns.push(column.gather(codec, slots)?);
-        }
-        if !self.places.is_sorted() {
-            columns = pick(&columns, &self.places);
-        }
-        Ok(Rows { batch: make_batch(&self.rules.schema, columns, ids.len())?, ids: ids.into() })
     }
 
     fn charge(&self, size_before: usize, size: usize) -> Result<()> {

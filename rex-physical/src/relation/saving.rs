@@ -10,6 +10,7 @@ use super::partition::{Partition, Restored};
 use super::{Change, History, Relation, Rows, Version};
 use crate::batches::{pick, row_count};
 use crate::fixpoint::journal::{Extent, Written};
+use crate::memory::Stash;
 use crate::run::Run;
 use crate::state::Routed;
 use crate::state::codec::encode_all;
@@ -26,21 +27,19 @@ impl Relation {
     }
 
     pub(crate) fn written(&self, run: &Run, extent: Extent) -> Result<Written> {
-        let batch = |rows: &Rows| rows.batch.clone();
-        let (mut held, mut deleted) = (std::mem::take(&mut *self.held.lock()), Vec::new());
+        let (mut held, latest) = (std::mem::take(&mut *self.held.lock()), self.latest_changes());
         if extent == Extent::Closing || extent == Extent::Image && !self.omits_held() {
-            held =
-                self.select(run, Version::Newest, |partition, _, slot| partition.is_held(slot))?;
+            let stash = Stash::new(run, "rows within the tolerance");
+            held = self.select(run, Version::Newest, &stash, |rows, _, slot| rows.is_held(slot))?;
         }
-        let passed: Vec<_> = if extent == Extent::Image {
-            self.snapshot(run, Version::Passed, |_| true)?.iter().map(batch).collect()
+        let (passed, deleted) = if extent == Extent::Image {
+            (load(&self.snapshot(run, Version::Passed)?)?, Vec::new())
         } else {
-            let changes = self.latest_changes();
-            let gone = changes.iter().filter(|change| change.new.is_none());
-            deleted.extend(gone.filter_map(|change| change.old.as_ref().map(batch)));
-            changes.iter().filter_map(|change| change.new.as_ref().map(batch)).collect()
+            let gone = latest.iter().filter(|change| change.new.is_none());
+            let passed = load(latest.iter().filter_map(|change| change.new.as_ref()))?;
+            (passed, load(gone.filter_map(|change| change.old.as_ref()))?)
         };
-        let held: Vec<_> = held.iter().map(batch).collect();
+        let held = load(&held)?;
         Ok(Written {
             count: row_count(&passed) + row_count(&held) + row_count(&deleted),
             passed: Packed::new(&passed)?,
@@ -72,7 +71,7 @@ impl Relation {
         Ok(())
     }
 
-    fn put_back(&self, batch: &RecordBatch, kind: Restored) -> Result<()> {
+    pub(super) fn put_back(&self, batch: &RecordBatch, kind: Restored) -> Result<()> {
         let values = encode_all(&self.codecs, self.values.iter().map(|&at| batch.column(at)))?;
         let (ids, layout) = (self.intern(batch)?, self.layout);
         let addressed = ids.iter().enumerate();
@@ -105,19 +104,26 @@ impl Relation {
     fn persist_changes(&self, persist: &mut Persist, changes: &mut Arc<Vec<Change>>) -> Result<()> {
         let sides = |change: &Change| [change.old.clone(), change.new.clone()];
         let mut is_there: Vec<_> = changes.iter().map(|c| sides(c).map(|s| s.is_some())).collect();
-        let mut batches = changes.iter().flat_map(sides).flatten().map(|rows| rows.batch).collect();
+        let mut batches = load(&Vec::from_iter(changes.iter().flat_map(sides).flatten()))?;
         persist.field(&mut is_there)?;
         persist.batches(&mut batches)?;
         if persist.is_saving() {
             return Ok(());
         }
-        let mut rows = batches
-            .into_iter()
-            .map(|batch| -> Result<_> { Ok(Rows { ids: self.intern(&batch)?.into(), batch }) });
+        let mut rows = batches.into_iter().map(|batch| -> Result<_> {
+            Ok(Rows { ids: Some(self.intern(&batch)?.into()), batch: batch.into() })
+        });
         let mut side = |is_there: bool| is_there.then(|| rows.next()).flatten().transpose();
-        let loaded =
-            is_there.iter().map(|&[old, new]| Ok(Change { old: side(old)?, new: side(new)? }));
+        let loaded = is_there.iter().map(|&[old, new]| {
+            let (old, new) = (side(old)?, side(new)?);
+            let count = old.as_ref().or(new.as_ref()).map_or(0, |rows| rows.batch.rows());
+            Ok(Change { old, new, count })
+        });
         *changes = Arc::new(loaded.collect::<Result<_>>()?);
         Ok(())
     }
+}
+
+fn load<'a>(rows: impl IntoIterator<Item = &'a Rows>) -> Result<Vec<RecordBatch>> {
+    rows.into_iter().map(|rows| rows.batch.load()).collect()
 }

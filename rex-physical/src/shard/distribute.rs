@@ -11,7 +11,7 @@ use rex_core::Rules;
 
 use super::plan::{Carried, Exchange};
 use super::spread::{Spread, hashed_column};
-use super::{Route, Sharded};
+use super::{Machine, Route, Sharded};
 use crate::exprs::{Expr, as_column, column, positions};
 use crate::handlers::HandlerSpec;
 use crate::operators::Wants;
@@ -25,6 +25,8 @@ pub struct Layout<'a> {
     pub shards: usize,
     /// Whether a plan's rows lie on the workers by a hash of these keys already.
     pub is_partitioned_by: &'a dyn Fn(&Plan, &[Expr]) -> bool,
+    /// The workers' speeds, if they are known. It is asked only where they decide something.
+    pub machines: &'a dyn Fn() -> Option<Arc<[Machine]>>,
 }
 
 /// A loop, with its exchanges.
@@ -294,6 +296,9 @@ impl Distributor<'_> {
         };
         Ok(match spec {
             HandlerSpec::Apply(spec) => above(input, &spec.carried),
+            HandlerSpec::GroupBy(spec) if spec.is_partial => {
+                above(input, &Vec::from_iter(0..spec.keys))
+            }
             HandlerSpec::GroupBy(spec) if spec.keys == 0 => {
                 let plan = with_inputs(exec, vec![self.moved(input, Route::Gather).plan]);
                 self.first(plan, "an aggregate handler without GROUP BY has one state for all rows")

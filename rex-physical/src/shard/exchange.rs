@@ -95,7 +95,7 @@ impl Sender {
                 best.commit(run)?;
                 let changes = best.latest_changes();
                 let mut rows = changes.iter().filter_map(|change| change.new.as_ref());
-                rows.try_for_each(|rows| send(Sign::Added, &rows.batch))?;
+                rows.try_for_each(|rows| send(Sign::Added, &rows.batch.load()?))?;
             }
         }
         Ok(sent.into_inner())

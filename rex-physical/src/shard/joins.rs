@@ -1,18 +1,19 @@
 //! Where the two sides of a join meet.
 
 use datafusion::common::{JoinType, Result};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 
-use super::Route;
 use super::distribute::{Distributor, Placed, leading_columns, with_inputs};
 use super::plan::Carried;
 use super::spread::Spread;
 use super::unique::is_lookup;
+use super::{Route, costs};
 use crate::batches::pick;
 use crate::exprs::{Expr, as_column};
 use crate::handlers::JoinHandlerSpec;
 use crate::operators::Wants;
-use crate::plan::{DeltaExec, JoinSpec, NearestSpec, Plan};
+use crate::plan::{DeltaExec, JoinSpec, NearestSpec, Operation, Plan};
 
 /// In a cross join, an unchanging side of up to this many rows is copied to every shard.
 const COPIED_ROWS: usize = 1024;
@@ -33,8 +34,11 @@ impl Distributor<'_> {
         let has_left = matches!(spec.join_type, Inner | Left | LeftSemi | LeftAnti | LeftMark);
         let has_right = matches!(spec.join_type, Inner | Right | RightSemi | RightAnti | RightMark);
         let send_left = |left, route| self.send(left, route, Carried::Deltas(wants));
+        let choice = output.and_then(|_| self.by_cost(&left, spec));
         let (left, right) = if left.spread == Spread::First && right.spread == Spread::First {
             (left, right)
+        } else if let Some((true, _)) = choice {
+            (left, self.moved(right, Route::Broadcast))
         } else if !spec.left_keys.is_empty() {
             let [left_route, right_route] =
                 meeting(&left, &right, &spec.left_keys, &spec.right_keys);
@@ -70,7 +74,11 @@ impl Distributor<'_> {
             }
             _ => Spread::Any,
         };
-        let plan = with_inputs(exec, vec![left.plan, right.plan]);
+        let mut operation = exec.operation.clone();
+        if let Operation::IndexJoin { join, .. } = &mut operation {
+            join.reason = choice.map(|(_, reason)| reason);
+        }
+        let plan = DeltaExec::plan(operation, vec![left.plan, right.plan], &exec.schema());
         let repeats_rows = is_pair && !is_lookup(&exec.inputs[1], &spec.right_keys);
         let unique = left.unique.filter(|_| has_left && !repeats_rows);
         let joined = Placed { plan, spread, unique };
@@ -79,6 +87,14 @@ impl Distributor<'_> {
                 .through(joined.plan.clone(), &Vec::from_iter(output.iter().copied().map(Some))),
             None => joined,
         })
+    }
+
+    /// Whether to broadcast an index join's right side, and why, if `left` would have to move.
+    fn by_cost(&self, left: &Placed, spec: &JoinSpec) -> Option<(bool, String)> {
+        let would_move = !spec.left_keys.is_empty()
+            && left.spread.hashed_among(&spec.left_keys, &left.plan.schema()).is_none();
+        let sizes = spec.sizes.filter(|_| would_move && self.layout.shards > 1)?;
+        Some(costs::choose(sizes, &(self.layout.machines)()?, self.layout.shards))
     }
 
     /// Points stay in the shard of their group, and the centres are broadcast.

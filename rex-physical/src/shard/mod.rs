@@ -15,6 +15,7 @@ mod aggregates;
 mod blueprint;
 mod by_target;
 mod combine;
+mod costs;
 mod delivery;
 mod distribute;
 mod exchange;
@@ -29,6 +30,7 @@ mod spread;
 mod unique;
 
 pub use self::blueprint::Wire;
+pub use self::costs::{JoinSizes, Machine};
 pub(crate) use self::delivery::{Delivery, checksum};
 pub use self::distribute::{Layout, Purpose, ShardedLoop};
 pub(crate) use self::parts::Parts;

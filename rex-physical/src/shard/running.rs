@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -16,8 +15,9 @@ use super::blueprint::Built;
 use super::{Delivery, Parts, Wire};
 use crate::fixpoint::State;
 use crate::fixpoint::journal::{Entry, Extent, Log};
+use crate::memory::Stashed;
 use crate::plan::{Member, Plan, member_plans};
-use crate::run::{CancelOnDrop, Run};
+use crate::run::{CancelOnDrop, Run, blocking};
 
 /// The rows that have come for a part, under the ids of its inputs.
 pub type Inputs = Vec<(usize, Vec<RecordBatch>)>;
@@ -189,7 +189,7 @@ impl Shard {
     }
 
     /// Ends the loop, and gives the rows of each member.
-    pub async fn finish(&self, epoch: u64) -> Result<Vec<Vec<RecordBatch>>> {
+    pub async fn finish(&self, epoch: u64) -> Result<Vec<Vec<Stashed>>> {
         self.locked(move |run, running| {
             running.attempt(epoch, |_, _| Ok(()))?;
             let state = running.state.take().map(|(state, _)| state);
@@ -227,11 +227,11 @@ impl Shard {
         work: impl FnOnce(&Run, &mut Running) -> Result<R> + Send + 'static,
     ) -> Result<R> {
         let inner = Arc::clone(&self.inner);
-        let outcome = SpawnedTask::spawn_blocking(move || {
+        blocking(move || {
             let running = &mut *inner.running.lock();
             inner.threads.install(|| work(&inner.run, running))
-        });
-        outcome.await.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(panic.into())))
+        })
+        .await
     }
 }
 

@@ -102,6 +102,10 @@ impl KeySpace {
         self.keys.read().len
     }
 
+    pub fn size(&self) -> usize {
+        self.reservation.size()
+    }
+
     pub fn has_types(&self, types: &[DataType]) -> bool {
         self.codecs.iter().map(|codec| &codec.data_type).eq(types)
     }

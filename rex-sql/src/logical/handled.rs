@@ -5,17 +5,20 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::{DFSchema, DFSchemaRef, Result, internal_datafusion_err};
+use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, internal_datafusion_err};
+use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, UserDefinedLogicalNodeCore};
 use rex_core::handlers::Side;
 use rex_physical::handlers::Call;
+
+use super::renamed;
 
 /// Inputs are laid out as the operator's `HandlerSpec` says. Where the optimizer may add or drop
 /// columns, they are found by name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Work {
     Apply { call: Call, arguments: Vec<String>, mark: Option<String> },
-    GroupBy { keys: usize, measures: Vec<Measure>, has_mark: bool, expires: bool },
+    GroupBy { keys: usize, measures: Vec<Measure>, has_mark: bool, expires: bool, is_partial: bool },
     Join { call: Call, keys: usize, sides: [Side; 2], shown: Vec<usize>, expires: bool },
     Settle { mark: String, forgets: bool },
 }
@@ -25,6 +28,19 @@ pub enum Measure {
     /// Its arguments are the input's columns from this one on.
     Handler(Call, usize),
     Builtin(Expr),
+}
+
+impl Measure {
+    /// Adds the call's operands to the `columns` of the input.
+    pub fn builtin(mut call: AggregateFunction, columns: &mut Vec<Expr>) -> Self {
+        let operands = call.params.args.iter_mut().chain(call.params.filter.as_deref_mut());
+        // Some aggregates need a constant, as a percentile does.
+        for operand in operands.filter(|operand| operand.any_column_refs()) {
+            columns.extend(renamed([operand.clone()]));
+            *operand = Column::from_name(columns[columns.len() - 1].qualified_name().1).into();
+        }
+        Self::Builtin(Expr::AggregateFunction(call))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

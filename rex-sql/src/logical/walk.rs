@@ -9,7 +9,7 @@ use datafusion::common::{Column, DFSchema, Result};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, LogicalPlan, ScalarUDFImpl};
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, ScalarUDFImpl};
 
 use super::{Fixpoint, as_node, extension};
 
@@ -122,4 +122,12 @@ pub fn as_call<T: ScalarUDFImpl>(expr: &Expr) -> Option<&T> {
         Expr::ScalarFunction(call) => call.func.inner().downcast_ref(),
         _ => None,
     }
+}
+
+pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
+    plan.schema().columns().into_iter().map(Expr::Column).collect()
+}
+
+pub fn project(plan: LogicalPlan, exprs: Vec<Expr>) -> Result<LogicalPlan> {
+    Projection::try_new(exprs, Arc::new(plan)).map(LogicalPlan::Projection)
 }

@@ -1,7 +1,7 @@
 //! What can differ from one evaluation of a plan to the next.
 
 use datafusion::logical_expr::{Expr, LogicalPlan};
-use rex_physical::functions::{RaiseError, ScalarSlot};
+use rex_physical::functions::{RaiseError, Ranked, ScalarSlot};
 
 use super::planned_table::PlannedTable;
 use crate::logical::walk::{any_node, any_own_expr, as_call, is_scan_of};
@@ -12,6 +12,7 @@ use crate::logical::{Handled, IterationCall, as_node};
 pub fn is_random(expr: &Expr) -> bool {
     expr.is_volatile_node()
         && as_call::<RaiseError>(expr).is_none()
+        && as_call::<Ranked>(expr).is_none()
         && as_call::<IterationCall>(expr).is_none()
         && as_call::<ScalarSlot>(expr).is_none()
 }

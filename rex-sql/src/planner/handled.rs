@@ -3,14 +3,16 @@
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
+use rex_core::{Optimization, Settings};
 use rex_physical::handlers::{
-    self, ApplySpec, GroupBySpec, HandlerSpec, JoinHandlerSpec, SettleSpec,
+    self, ApplySpec, Cache, GroupBySpec, HandlerSpec, JoinHandlerSpec, SettleSpec,
 };
 
 use crate::logical::{Handled, Measure, Work};
 
 pub fn spec(state: &SessionState, node: &Handled) -> Result<HandlerSpec> {
     let input = node.inputs[0].schema();
+    let caches = Settings::of(state.config_options()).optimizer.allows(Optimization::FunctionCache);
     let measure = |measure| match measure {
         Measure::Handler(call, first) => Ok(handlers::Measure::Handler(call, first)),
         Measure::Builtin(function) => {
@@ -22,14 +24,15 @@ pub fn spec(state: &SessionState, node: &Handled) -> Result<HandlerSpec> {
     };
     Ok(match node.work.clone() {
         Work::Apply { call, arguments, mark } => HandlerSpec::Apply(ApplySpec {
+            cache: (caches && call.signature.is_deterministic()).then(Cache::default),
             call,
             arguments: arguments.iter().map(|name| node.position(name)).collect::<Result<_>>()?,
             carried: node.work.carried(input),
             mark: mark.map(|name| node.position(&name)).transpose()?,
         }),
-        Work::GroupBy { keys, measures, has_mark, expires } => {
+        Work::GroupBy { keys, measures, has_mark, expires, is_partial } => {
             let measures = measures.into_iter().map(measure).collect::<Result<_>>()?;
-            HandlerSpec::GroupBy(GroupBySpec { keys, measures, has_mark, expires })
+            HandlerSpec::GroupBy(GroupBySpec { keys, measures, has_mark, expires, is_partial })
         }
         Work::Join { call, keys, sides, shown, expires } => {
             HandlerSpec::Join(JoinHandlerSpec { call, keys, shown, sides, expires })

@@ -1,11 +1,10 @@
 //! From a logical plan with loops to an execution plan.
 
-mod analyze;
 mod checked;
-mod dependence;
+pub mod dependence;
 mod distributed;
+mod explain;
 mod handled;
-mod join_order;
 mod operators;
 mod planned_table;
 mod prepare;
@@ -23,7 +22,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecu
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{Explain, ExplainFormat, Expr, LogicalPlan};
 use datafusion::optimizer::simplify_expressions::{ExprSimplifier, SimplifyContext};
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -37,6 +36,7 @@ use self::sharing::SharedScans;
 use self::step::StepPlanner;
 use crate::cluster::{self, handlers_called};
 use crate::logical::{Fixpoint, Handled, IterationCall, Loop, Member, as_node, barrier};
+use crate::optimizer::{Optimizer, Recursion, Relation};
 
 /// Plans each loop and handler itself, and leaves all else to the planner that the context had
 /// before, which sees them as tables.
@@ -59,20 +59,26 @@ impl QueryPlanner for LoopPlanner {
         session: &dyn Session,
     ) -> Result<Plan> {
         let cluster = cluster::of(session.config());
-        if cluster.is_none() && own_nodes(plan)?.is_empty() {
+        let state = session.as_any().downcast_ref::<SessionState>();
+        if cluster.is_none()
+            && own_nodes(plan)?.is_empty()
+            && (state.is_none() || !Optimizer::has_work(plan))
+        {
             return writes::all_or_nothing(self.inner.create_physical_plan(plan, session).await?);
         }
-        let Some(state) = session.as_any().downcast_ref::<SessionState>() else {
+        let Some(state) = state else {
             return plan_err!("a fixpoint or handler can be planned only in a SessionContext");
         };
         let planning = Planning {
             inner: &*self.inner,
             state: state_inside_loops(state, cluster.is_some()),
             is_clustered: cluster.is_some(),
+            optimizer: Optimizer::new(state, cluster.is_some()),
             loops: Mutex::default(),
             depth: AtomicUsize::new(0),
         };
-        let tables = planning.replace_own_nodes(barrier::remove_all(plan.clone())?).await?;
+        let optimized = planning.optimizer.optimize(barrier::remove_all(plan.clone())?).await?;
+        let tables = planning.replace_own_nodes(optimized).await?;
         let planned = match cluster {
             Some(cluster) => {
                 distributed::plan(&planning, &*cluster, &tables, handlers_called(plan)).await?
@@ -80,13 +86,16 @@ impl QueryPlanner for LoopPlanner {
             None => self.inner.create_physical_plan(&tables, session).await?,
         };
         let planned = writes::all_or_nothing(planned)?;
-        match plan {
-            LogicalPlan::Analyze(_) => {
-                let loops = planning.loops.into_inner().into_iter().map(|(_, exec)| exec);
-                analyze::with_iterations(planned, loops.collect())
-            }
-            _ => Ok(planned),
-        }
+        let loops = match plan {
+            LogicalPlan::Analyze(_) => planning.loops.into_inner(),
+            LogicalPlan::Explain(Explain {
+                explain_format: ExplainFormat::Indent | ExplainFormat::Tree,
+                ..
+            }) => Vec::new(),
+            _ => return Ok(planned),
+        };
+        let loops = loops.into_iter().map(|(_, exec)| exec).collect();
+        explain::with_more(planned, planning.optimizer.reasons(&handlers_called(plan)), loops)
     }
 }
 
@@ -127,6 +136,7 @@ struct Planning<'a> {
     inner: &'a (dyn QueryPlanner + Send + Sync),
     state: SessionState,
     is_clustered: bool,
+    optimizer: Optimizer,
     /// How many loops enclose what is being planned.
     depth: AtomicUsize,
     /// DataFusion copies a CTE to each place that reads it. The copies of a loop share one run.
@@ -203,17 +213,24 @@ impl Planning<'_> {
     ) -> Result<FixpointExec> {
         let settings = Settings::of(self.state.config_options());
         let iteration = ScalarSlot::new(IterationCall::NAME.to_owned(), DataType::Int64, true);
-        let planner = StepPlanner::new(self, definition.id, &iteration, settings.mode);
-        let (mut bases, mut steps) = (Vec::new(), Vec::new());
+        let mut planner = StepPlanner::new(self, definition.id, &iteration, settings.mode);
+        let mut relations = Vec::new();
         for member in &definition.members {
-            bases.push(prepare::base(&self.state, member)?);
-            steps.push(planner.prepare(
-                match member.using.is_some() && !member.is_annotated() {
-                    true => prepare::with_op(member.step.clone())?,
-                    false => member.step.clone(),
-                },
-            )?);
+            let base = prepare::base(&self.state, member)?;
+            let step = planner.prepare(match member.using.is_some() && !member.is_annotated() {
+                true => prepare::with_op(member.step.clone())?,
+                false => member.step.clone(),
+            })?;
+            relations.push(Relation { rules: self.rules(member)?, base, step });
         }
+        let optimizer = self.optimizer.pinned(checkpoint.is_some());
+        let recursion = Arc::new(Recursion::new(definition.id, iteration.clone(), relations));
+        let (mut bases, mut steps) = (Vec::new(), Vec::new());
+        for (at, Relation { base, step, .. }) in recursion.relations.iter().enumerate() {
+            bases.push(optimizer.optimize(base.clone()).await?);
+            steps.push(optimizer.for_step(&recursion, at).optimize(step.clone()).await?);
+        }
+        planner.optimizer = optimizer.for_step(&recursion, 0);
         let scans = match settings.mode {
             Mode::Delta if !self.is_clustered => {
                 let stored = steps.iter().flat_map(|step| planner.unchanging_inputs(step));

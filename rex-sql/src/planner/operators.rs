@@ -15,6 +15,7 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use rex_core::Extreme;
 use rex_physical::functions::{ExtremeAggregate, as_operators};
 use rex_physical::plan::{AggregateCall, AggregateSpec, DeltaExec, Function, JoinSpec, Plan};
+use rex_physical::shard::JoinSizes;
 
 use super::checked::builtin_extreme;
 use super::handled;
@@ -68,7 +69,12 @@ fn retractable<'a>(expr: &'a Expr, input: &DFSchema) -> Option<(Function, &'a Ag
 }
 
 /// Builds the operator of a node for which one [exists](exists_for).
-pub fn build(state: &SessionState, node: &LogicalPlan, mut inputs: Vec<Plan>) -> Result<Plan> {
+pub fn build(
+    state: &SessionState,
+    node: &LogicalPlan,
+    mut inputs: Vec<Plan>,
+    sizes: Option<JoinSizes>,
+) -> Result<Plan> {
     let schema = node.schema().as_arrow();
     let one = |expr: &Expr, input: &DFSchema| -> Result<Arc<dyn PhysicalExpr>> {
         as_operators(create_physical_expr(
@@ -106,6 +112,8 @@ pub fn build(state: &SessionState, node: &LogicalPlan, mut inputs: Vec<Plan>) ->
                     .as_ref()
                     .map(|filter| one(filter, &left.join(right)?))
                     .transpose()?,
+                sizes,
+                reason: None,
             };
             DeltaExec::join(inputs.remove(0), inputs.remove(0), spec, schema)
         }

@@ -8,19 +8,21 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, ScalarUDF};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use rex_core::{Mode, Rules};
+use rex_core::{Mode, Optimization, Rules};
 use rex_physical::functions::ScalarSlot;
 use rex_physical::plan::{DeltaExec, InputSlot, LoopInputExec, Plan};
 
 use super::dependence::{applies_random, is_random};
-use super::{Planning, join_order, operators, planned_table, prepare};
+use super::{Planning, operators, planned_table, prepare};
 use crate::logical::walk::{
     any_node, any_own_expr, as_call, enclosing_recursion, rewrite_nodes, rewrite_own_exprs,
 };
 use crate::logical::{Handled, IterationCall, LoopId, LoopScan, as_node};
+use crate::optimizer::{Optimizer, edges_last};
 
 pub struct StepPlanner<'a> {
     planning: &'a Planning<'a>,
+    pub optimizer: Optimizer,
     id: LoopId,
     mode: Mode,
     iteration: ScalarSlot,
@@ -36,7 +38,14 @@ impl<'a> StepPlanner<'a> {
         mode: Mode,
     ) -> Self {
         let changing_slots = Mutex::new(vec![iteration.clone()]);
-        Self { planning, id, mode, iteration: iteration.clone(), changing_slots }
+        Self {
+            planning,
+            optimizer: planning.optimizer.clone(),
+            id,
+            mode,
+            iteration: iteration.clone(),
+            changing_slots,
+        }
     }
 
     /// Optimises a step or a condition.
@@ -47,10 +56,16 @@ impl<'a> StepPlanner<'a> {
     }
 
     fn with_joins_ordered(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        match self.mode {
-            Mode::NoDelta => Ok(plan),
-            Mode::Delta => join_order::edges_last(plan, &|plan| self.changes(plan)),
+        if self.mode == Mode::NoDelta || !self.optimizer.allows(Optimization::JoinOrder) {
+            return Ok(plan);
         }
+        let ordered = edges_last(plan, &|plan| self.changes(plan))?;
+        if ordered.transformed {
+            let reason =
+                "join order: of tables that share one key, the one that is grouped by comes last";
+            self.optimizer.explain(reason.to_owned());
+        }
+        Ok(ordered.data)
     }
 
     /// The largest subtrees of a prepared plan that do not depend on the loop.
@@ -158,7 +173,11 @@ impl<'a> StepPlanner<'a> {
             for input in plan.inputs() {
                 inputs.push(self.split(input).await?);
             }
-            operators::build(&self.planning.state, plan, inputs)
+            let sizes = match plan {
+                LogicalPlan::Join(join) => self.optimizer.join_sizes(join).await?,
+                _ => None,
+            };
+            operators::build(&self.planning.state, plan, inputs, sizes)
         }
         .boxed()
     }

@@ -5,23 +5,15 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use bytes::{Buf, Bytes};
-use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::Result;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use futures::StreamExt;
 use futures::executor::block_on;
 use futures::stream::BoxStream;
 use object_store::{GetOptions, GetResultPayload, ObjectMeta, ObjectStore};
+use rex_physical::blocking;
 
 pub type Reader = Box<dyn Read + Send>;
-
-/// Does `work` on a thread that may block.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let outcome = SpawnedTask::spawn_blocking(work).await;
-    outcome.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(panic.into())))
-}
 
 /// The bytes in `range`, decompressed. Only [`blocking`] work may read them.
 pub async fn open(

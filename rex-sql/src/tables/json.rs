@@ -1,28 +1,140 @@
-//! The order of a JSON file's columns, which Arrow sorts by name.
+//! JSON Lines: its columns, found from all of its rows, and a reader for other encodings.
 
-use std::fmt;
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
+use datafusion::arrow::error::ArrowError;
+use datafusion::arrow::json::ReaderBuilder;
+use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use encoding_rs::Encoding;
 use serde::Deserializer as _;
 use serde::de::{IgnoredAny, MapAccess, Visitor};
+use serde_json::Value;
 
-/// The keys of the objects on the lines of `text`, in the order in which they first come.
-pub fn keys(text: &str) -> Vec<String> {
+use super::bytes::Reader;
+use super::decoded::{BATCH_BYTES, Batches, Decode, Wanted};
+use super::text::Lines;
+
+#[derive(Clone, Copy, Debug)]
+pub struct JsonFile {
+    pub encoding: &'static Encoding,
+    pub compression: FileCompressionType,
+}
+
+impl JsonFile {
+    /// A key that only later rows have would vanish silently, so all rows decide it.
+    pub fn schema(self, file: Reader, start: &str) -> Result<Schema> {
+        let (mut lines, mut numbers) = (Lines::new(file, self.encoding, false), Numbers::default());
+        let mut failure = None;
+        let objects = std::iter::from_fn(|| {
+            let object = next_object(&mut lines).map_err(|error| failure = Some(error)).ok()??;
+            numbers.note(&object);
+            Some(Ok::<_, ArrowError>(object))
+        });
+        let schema = infer_json_schema_from_iterator(objects);
+        let schema = failure.map_or_else(
+            || schema.map_err(|error| plan_datafusion_err!("line {}: {error}", lines.number)),
+            Err,
+        )?;
+        let (keys, mut fields) = (keys(start), numbers.exact_fields(schema.fields()));
+        fields.sort_by_cached_key(|field| {
+            keys.iter().position(|key| key == field.name()).unwrap_or(usize::MAX)
+        });
+        Ok(Schema::new(fields))
+    }
+}
+
+fn next_object(lines: &mut Lines) -> Result<Option<Value>> {
+    while lines.advance()? {
+        match serde_json::from_str(lines.current()) {
+            Ok(object @ Value::Object(_)) => return Ok(Some(object)),
+            _ if lines.current().trim().is_empty() => {}
+            Ok(_) => return plan_err!("line {} is not a JSON object", lines.number),
+            Err(error) => {
+                let (line, column) = (lines.number, error.column());
+                return plan_err!("line {line} is not a whole JSON object: see its byte {column}");
+            }
+        }
+    }
+    Ok(None)
+}
+
+impl Decode for JsonFile {
+    fn compression(&self) -> FileCompressionType {
+        self.compression
+    }
+
+    fn batches(&self, file: Reader, Wanted { schema, batch_size, .. }: Wanted) -> Result<Batches> {
+        let mut lines = Lines::new(file, self.encoding, false);
+        let mut decoder = ReaderBuilder::new(schema).with_batch_size(batch_size).build_decoder()?;
+        Ok(Box::new(move || {
+            let mut size = 0;
+            while decoder.len() < batch_size && size < BATCH_BYTES && lines.advance()? {
+                size += decoder.decode(lines.current().as_bytes())?;
+            }
+            Ok(decoder.flush()?)
+        }))
+    }
+}
+
+/// What the numbers at one place in the objects are. Arrow makes floats of those beyond 63 bits.
+#[derive(Default)]
+struct Numbers {
+    has_large: bool,
+    has_negative: bool,
+    has_float: bool,
+    within: HashMap<String, Self>,
+}
+
+impl Numbers {
+    fn note(&mut self, value: &Value) {
+        match value {
+            Value::Number(number) => {
+                self.has_large |= number.is_u64() && !number.is_i64();
+                self.has_negative |= number.is_i64() && !number.is_u64();
+                self.has_float |= number.is_f64();
+            }
+            Value::Array(items) => items.iter().for_each(|item| self.note(item)),
+            Value::Object(object) => {
+                for (key, value) in object {
+                    match self.within.get_mut(key) {
+                        Some(numbers) => numbers.note(value),
+                        None => self.within.entry(key.clone()).or_default().note(value),
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn exact_fields(&self, fields: &Fields) -> Vec<FieldRef> {
+        let exact = |field: &FieldRef| self.within.get(field.name()).map(|seen| seen.exact(field));
+        fields.iter().map(|field| exact(field).unwrap_or_else(|| Arc::clone(field))).collect()
+    }
+
+    fn exact(&self, field: &Field) -> FieldRef {
+        Arc::new(field.clone().with_data_type(match field.data_type() {
+            DataType::Float64 if self.has_large && !self.has_float => match self.has_negative {
+                true => DataType::Decimal128(20, 0),
+                false => DataType::UInt64,
+            },
+            DataType::List(item) => DataType::List(self.exact(item)),
+            DataType::Struct(fields) => DataType::Struct(self.exact_fields(fields).into()),
+            other => other.clone(),
+        }))
+    }
+}
+
+/// The keys on the lines of `text`, in the order in which they first come. Arrow sorts them.
+fn keys(text: &str) -> Vec<String> {
     let mut keys = Vec::new();
     for line in text.lines() {
-        // A broken line is reported when the file is read.
         let _ = serde_json::Deserializer::from_str(line).deserialize_map(Keys(&mut keys));
     }
     keys
-}
-
-/// `schema` with the columns `keys` first.
-pub fn ordered(schema: Schema, keys: &[String]) -> Schema {
-    let mut fields = schema.fields().to_vec();
-    fields.sort_by_cached_key(|field| {
-        keys.iter().position(|key| key == field.name()).unwrap_or(usize::MAX)
-    });
-    Schema::new_with_metadata(fields, schema.metadata)
 }
 
 struct Keys<'a>(&'a mut Vec<String>);
@@ -30,7 +142,7 @@ struct Keys<'a>(&'a mut Vec<String>);
 impl<'de> Visitor<'de> for Keys<'_> {
     type Value = ();
 
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str("an object")
     }
 

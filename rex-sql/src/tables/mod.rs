@@ -1,6 +1,7 @@
 //! Files as tables. A file's format is found from its contents.
 
 mod bytes;
+mod decoded;
 mod drafts;
 mod files;
 mod hive;
@@ -26,12 +27,15 @@ use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTable
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, cast};
+use encoding_rs::UTF_8;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use self::decoded::{Decode, Decoded};
 pub use self::drafts::Drafts;
 use self::files::TableFile;
 pub use self::files::list;
 pub use self::hive::Partitioned;
+use self::json::JsonFile;
 pub use self::nan_pruning::KeepNans;
 use self::options::{FORMATS, Format, Options, word_for};
 use self::start::Start;
@@ -58,7 +62,16 @@ struct Reading {
 
 enum Examined {
     Text(Box<Surveyed>),
-    Other(Format, Arc<dyn FileFormat>, Schema),
+    Other(Other),
+}
+
+/// A file that knows its own types.
+struct Other {
+    kind: Format,
+    schema: Schema,
+    /// DataFusion's reader, if that can read it, and REX's own, if there is one.
+    usual: Option<Arc<dyn FileFormat>>,
+    own: Option<Arc<dyn Decode>>,
 }
 
 /// Also gives a note on each guess that could be wrong.
@@ -104,25 +117,28 @@ async fn read(
     for (at, examined) in examined.try_collect::<Vec<_>>().await?.into_iter().enumerate() {
         match examined {
             Examined::Text(text) => texts.push(*text),
-            Examined::Other(kind, format, schema) => others.push((kind, format, schema)),
+            Examined::Other(other) => others.push(other),
         }
-        let is_mixed = others.first().zip(others.last()).is_some_and(|(first, last)| {
-            let is_same =
-                first.0 == last.0 && first.1.compression_type() == last.1.compression_type();
-            !texts.is_empty() || !is_same
-        });
+        let is_mixed = (others.first().zip(others.last()))
+            .is_some_and(|(first, last)| !texts.is_empty() || first.kind != last.kind);
         if is_mixed {
             return plan_err!("{} and {} have different formats", files[0], files[at]);
         }
     }
-    let Some((kind, format, _)) = others.first().cloned() else {
+    let Some(Other { kind, usual, .. }) = others.first() else {
         return text::table(texts, options, notes);
     };
     if let Some(key) = &options.for_text {
         return plan_err!("the option {key} is only for delimited text");
     }
-    let schema = Arc::new(Schema::try_merge(others.into_iter().map(|(.., schema)| schema))?);
-    let guesses = Vec::from_iter(word_for(FORMATS, &kind).map(|word| format!("format={word}")));
+    let schema = Arc::new(Schema::try_merge(others.iter().map(|other| other.schema.clone()))?);
+    let compression = |other: &Other| other.usual.as_ref().map(|usual| usual.compression_type());
+    let is_alike = others.iter().all(|other| compression(other) == compression(&others[0]));
+    let format = usual.clone().filter(|_| is_alike).unwrap_or_else(|| {
+        let own = files.iter().zip(&others).filter_map(|(file, it)| Some((file, it.own.clone()?)));
+        Arc::new(Decoded::new(own, &schema))
+    });
+    let guesses = Vec::from_iter(word_for(FORMATS, kind).map(|word| format!("format={word}")));
     Ok(Reading { format: Some(format), schema, guesses, typed: Vec::new() })
 }
 
@@ -132,21 +148,23 @@ async fn examine(
     options: &Options,
     threads: usize,
 ) -> Result<Examined> {
-    let (start, mut first_columns) = (Start::of(file, options).await?, Vec::new());
-    let format: Arc<dyn FileFormat> = match start.format {
+    let start = Start::of(file, options).await?;
+    let (kind, compression) = (start.format, start.compression);
+    let format: Arc<dyn FileFormat> = match kind {
         Format::Parquet => {
             let options = state.default_table_options().parquet;
             Arc::new(parquet::Parquet(ParquetFormat::new().with_options(options)))
         }
         Format::Arrow => Arc::new(ArrowFormat),
-        Format::Json if start.encoding.is_some() => {
-            return plan_err!("JSON must be UTF-8, without a byte-order mark; save it so");
-        }
         Format::Json => {
-            first_columns = json::keys(&start.text(encoding_rs::UTF_8));
-            // A key that only later rows have would vanish silently, so all rows decide the schema.
-            let format = JsonFormat::default().with_file_compression_type(start.compression);
-            Arc::new(format.with_schema_infer_max_rec(usize::MAX))
+            let json = JsonFile { encoding: start.encoding.unwrap_or(UTF_8), compression };
+            let text = start.text(json.encoding);
+            let reader = bytes::open(&*file.store, &file.meta, 0..file.meta.size, compression);
+            let schema = bytes::read_with(reader.await?, move |file| json.schema(file, &text));
+            let usual = JsonFormat::default().with_file_compression_type(compression);
+            let usual = start.encoding.is_none().then(|| Arc::new(usual) as _);
+            let (schema, own) = (schema.await?, Some(Arc::new(json) as _));
+            return Ok(Examined::Other(Other { kind, schema, usual, own }));
         }
         Format::Delimited | Format::MatrixMarket | Format::Dimacs => {
             return Ok(Examined::Text(Box::new(
@@ -155,8 +173,8 @@ async fn examine(
         }
     };
     let schema = format.infer_schema(state, &file.store, std::slice::from_ref(&file.meta)).await?;
-    let schema = json::ordered(Arc::unwrap_or_clone(schema), &first_columns);
-    Ok(Examined::Other(start.format, format, schema))
+    let schema = Arc::unwrap_or_clone(schema);
+    Ok(Examined::Other(Other { kind, schema, usual: Some(format), own: None }))
 }
 
 /// Its definition, which `SHOW CREATE TABLE` gives, is the guesses.

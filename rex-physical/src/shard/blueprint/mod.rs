@@ -2,22 +2,22 @@
 //!
 //! Kernels travel as the ordinary operators that they stand for, and are recognised again.
 
-mod apply;
+mod handlers;
 mod read;
 mod write;
 
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr::aggregate::LoweredAggregate;
-use rex_core::handlers::{Handler, Side};
+use rex_core::handlers::Handler;
 use rex_core::{Merge, Tolerance, View};
 use serde::{Deserialize, Serialize};
 
+use self::handlers::HandlerPrint;
 pub(super) use self::read::Built;
 use super::plan::Exchange;
 use crate::batches::nullable_schema;
 use crate::exprs::Expr;
-use crate::handlers::{Call, SettleSpec};
 use crate::plan::{Function, Plan};
 use crate::state::persist::Packed;
 
@@ -79,58 +79,11 @@ enum Kind {
     Scalars,
     /// Its input is to be fused with the merge.
     ForMerge,
-    Apply {
-        call: CallPrint,
-        arguments: Vec<usize>,
-        carried: Vec<usize>,
-        mark: Option<usize>,
-    },
-    GroupBy {
-        keys: usize,
-        measures: Vec<MeasurePrint>,
-        has_mark: bool,
-        expires: bool,
-    },
-    HandledJoin {
-        call: CallPrint,
-        keys: usize,
-        shown: Vec<usize>,
-        sides: [Side; 2],
-        expires: bool,
-    },
-    Settle(SettleSpec),
+    Handled(HandlerPrint),
     Exchange(Exchange),
     Deliver(usize),
     Hold(usize),
     First,
-}
-
-#[derive(Serialize, Deserialize)]
-struct CallPrint {
-    handler: String,
-    /// One column, of the type that the signature left open.
-    actual: Packed,
-    shows_op: bool,
-}
-
-impl CallPrint {
-    fn new(call: &Call) -> Result<Self> {
-        let actual = Field::new("", call.handler.signature().actual_type(&call.signature), true);
-        let (handler, shows_op) = (call.handler.name().to_owned(), call.shows_op);
-        Ok(Self { handler, actual: Packed::schema(&Schema::new(vec![actual]))?, shows_op })
-    }
-
-    fn call(&self, wire: &dyn Wire) -> Result<Call> {
-        let (handler, actual) = (wire.handler(&self.handler)?, self.actual.unpack_schema()?);
-        let signature = handler.signature().resolved(actual.field(0).data_type());
-        Ok(Call { handler, signature, shows_op: self.shows_op })
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-enum MeasurePrint {
-    Handler(CallPrint, usize),
-    Builtin(Written),
 }
 
 const JOIN_TYPES: [JoinType; 10] = {

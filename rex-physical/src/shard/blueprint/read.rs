@@ -7,10 +7,10 @@ use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use rex_core::Rules;
 
-use super::{Blueprint, JOIN_TYPES, Kind, MeasurePrint, Node, Wire, Written, paired};
+use super::{Blueprint, JOIN_TYPES, Kind, Node, Wire, Written, paired};
 use crate::exprs::Expr;
 use crate::functions::as_operators;
-use crate::handlers::{ApplySpec, GroupBySpec, HandlerSpec, JoinHandlerSpec, Measure, Using};
+use crate::handlers::Using;
 use crate::plan::{AggregateCall, AggregateSpec, DeltaExec, JoinSpec, Member, Operation, Plan};
 use crate::run::Run;
 use crate::shard::distribute::sharded;
@@ -87,7 +87,6 @@ impl Reader<'_> {
         let inputs = inputs.collect::<Result<Vec<_>>>()?;
         let input = |at: usize| Arc::clone(&inputs[at]);
         let plain = |operation| DeltaExec::plan(operation, inputs.clone(), &schema);
-        let handled = |spec| DeltaExec::handled(spec, inputs.clone(), &schema);
         Ok(match node.kind {
             Kind::Scan(relation, view) => DeltaExec::scan(relation, "", view, &schema),
             Kind::Once => plain(Operation::Once),
@@ -103,6 +102,8 @@ impl Reader<'_> {
                     right_keys: self.exprs(&keys[1], &inputs[1])?,
                     nulls_equal,
                     filter: self.optional(filter, &paired(&inputs[0], &inputs[1]))?,
+                    sizes: None,
+                    reason: None,
                 };
                 DeltaExec::join(input(0), input(1), spec, &schema)?
             }
@@ -122,36 +123,9 @@ impl Reader<'_> {
             Kind::Rerun => plain(Operation::Rerun { inputs: Vec::new(), always: false }),
             Kind::Scalars => plain(Operation::Scalars(Vec::new())),
             Kind::ForMerge => DeltaExec::for_merge(input(0), self.rules)?,
-            Kind::Apply { call, arguments, carried, mark } => {
-                handled(HandlerSpec::Apply(ApplySpec {
-                    call: call.call(self.wire)?,
-                    arguments,
-                    carried,
-                    mark,
-                }))
+            Kind::Handled(print) => {
+                DeltaExec::handled(print.spec(self.wire)?, inputs.clone(), &schema)
             }
-            Kind::GroupBy { keys, measures, has_mark, expires } => {
-                let measure = |measure| match measure {
-                    MeasurePrint::Handler(call, first) => {
-                        Ok(Measure::Handler(call.call(self.wire)?, first))
-                    }
-                    MeasurePrint::Builtin(bytes) => {
-                        self.wire.read_aggregate(&bytes).map(Measure::Builtin)
-                    }
-                };
-                let measures = measures.into_iter().map(measure).collect::<Result<_>>()?;
-                handled(HandlerSpec::GroupBy(GroupBySpec { keys, measures, has_mark, expires }))
-            }
-            Kind::HandledJoin { call, keys, shown, sides, expires } => {
-                handled(HandlerSpec::Join(JoinHandlerSpec {
-                    call: call.call(self.wire)?,
-                    keys,
-                    shown,
-                    sides,
-                    expires,
-                }))
-            }
-            Kind::Settle(spec) => handled(HandlerSpec::Settle(spec)),
             // Only the requestor follows routes.
             Kind::Exchange(exchange) => {
                 sharded(Sharded::Exchange(exchange, Route::Gather), input(0), &schema)

@@ -6,13 +6,11 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{JoinType, Result, internal_err};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::{
-    Blueprint, CallPrint, JOIN_TYPES, Kind, MeasurePrint, MemberPrint, Node, Wire, Written, paired,
-};
+use super::{Blueprint, HandlerPrint, JOIN_TYPES, Kind, MemberPrint, Node, Wire, Written, paired};
 use crate::batches::nullable_schema;
 use crate::exprs::{Expr, column};
 use crate::functions::as_calls;
-use crate::handlers::{ApplySpec, GroupBySpec, HandlerSpec, JoinHandlerSpec, Measure, Using};
+use crate::handlers::Using;
 use crate::plan::{
     AggregateCall, DeltaExec, JoinSpec, Kernel, Member, Operation, Plan, member_plans,
 };
@@ -116,7 +114,7 @@ impl Writer<'_> {
                 let inputs = exec.inputs[..1].iter().chain(held).map(|input| self.node(input));
                 return node(Kind::Scalars, inputs.collect::<Result<_>>()?);
             }
-            Operation::Handled(spec) => self.handled(spec, &input())?,
+            Operation::Handled(spec) => Kind::Handled(HandlerPrint::new(spec, &input(), self.0)?),
             Operation::Fused(fused) => {
                 let unfused = self.node(&fused.unfused(exec)?);
                 return match fused.kernel {
@@ -132,29 +130,6 @@ impl Writer<'_> {
             },
         };
         node(kind, inputs()?)
-    }
-
-    fn handled(&self, spec: &HandlerSpec, input: &SchemaRef) -> Result<Kind> {
-        let print = CallPrint::new;
-        let measure = |measure: &Measure| match measure {
-            Measure::Handler(call, first) => Ok(MeasurePrint::Handler(print(call)?, *first)),
-            Measure::Builtin(function) => {
-                self.0.write_aggregate(function, input).map(MeasurePrint::Builtin)
-            }
-        };
-        Ok(match spec.clone() {
-            HandlerSpec::Apply(ApplySpec { call, arguments, carried, mark }) => {
-                Kind::Apply { call: print(&call)?, arguments, carried, mark }
-            }
-            HandlerSpec::GroupBy(GroupBySpec { keys, measures, has_mark, expires }) => {
-                let measures = measures.iter().map(measure).collect::<Result<_>>()?;
-                Kind::GroupBy { keys, measures, has_mark, expires }
-            }
-            HandlerSpec::Join(JoinHandlerSpec { call, keys, shown, sides, expires }) => {
-                Kind::HandledJoin { call: print(&call)?, keys, shown, sides, expires }
-            }
-            HandlerSpec::Settle(spec) => Kind::Settle(spec),
-        })
     }
 }
 

@@ -3,9 +3,9 @@
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::sql::sqlparser::ast::{
-    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident,
+    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Value,
 };
-use rex_core::handlers::Handler;
+use rex_core::handlers::{Constants, Handler};
 
 use crate::bind::constant::Constant;
 use crate::bind::tree::{argument, matches};
@@ -75,4 +75,47 @@ pub fn put_in_order(
         list.args.push(FunctionArg::Unnamed(FunctionArgExpr::Expr(value)));
     }
     Ok(())
+}
+
+/// Leaves in the call of a template the arguments that are columns.
+pub fn take_constants(template: &Handler, name: &Ident, call: &mut Function) -> Result<Constants> {
+    let declared = template.signature().arguments();
+    let wrong = |problem: String| {
+        let columns = Vec::from_iter(declared.iter().map(|field| &**field.name())).join(", ");
+        let help = format!("write {name}('name', {columns}, option => 'value')");
+        mistake(name.span, format!("{name} {problem}"), help)
+    };
+    let (mut subject, mut options) = (None, Vec::new());
+    if let FunctionArguments::List(list) = &mut call.args {
+        for (position, written) in std::mem::take(&mut list.args).into_iter().enumerate() {
+            match argument(&written) {
+                Some((None, value)) if position == 0 => subject = constant_text(value),
+                Some((Some(label), value))
+                    if !declared.iter().any(|field| matches(label, field.name())) =>
+                {
+                    let text = constant_text(value)
+                        .ok_or_else(|| wrong(format!("takes {label} only as a literal")))?;
+                    options.push((label.value.clone(), text));
+                }
+                _ => list.args.push(written),
+            }
+        }
+    }
+    options.sort();
+    if let Some(pair) = options.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        return Err(wrong(format!("is given {} twice", pair[0].0)));
+    }
+    let subject = subject.ok_or_else(|| wrong("needs a name in quotes first".to_owned()))?;
+    Ok(Constants { subject, options })
+}
+
+fn constant_text(expr: &Expr) -> Option<String> {
+    match expr {
+        Expr::Value(literal) => match &literal.value {
+            Value::Number(..) | Value::Boolean(_) => Some(literal.to_string()),
+            other => other.clone().into_string(),
+        },
+        Expr::UnaryOp { op, expr } => Some(format!("{op}{}", constant_text(expr)?)),
+        _ => None,
+    }
 }

@@ -18,7 +18,7 @@ use datafusion::sql::sqlparser::ast::{
 use rex_core::handlers::{Handler, Kind};
 use rex_core::{OLD_COLUMN, OP_COLUMN};
 
-use super::arguments::put_in_order;
+use super::arguments::{put_in_order, take_constants};
 use super::functions::HandlerFunction;
 use super::keyless::Keyless;
 use super::registry::Registry;
@@ -171,6 +171,10 @@ impl<'a> Expander<'a> {
             return Err(mistake(name.span, format!("{name} is a USING handler"), help));
         }
         expand_arguments(call);
+        let handler = &match handler.is_template() {
+            true => handler.bound(&take_constants(handler, &name, call)?)?,
+            false => handler.clone(),
+        };
         put_in_order(self.state, handler, &name, call)?;
         let shows_op = self.shown.last().is_some_and(|shown| shown.contains(handler));
         let function = HandlerFunction::new(handler, name.span, shows_op);

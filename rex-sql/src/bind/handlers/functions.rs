@@ -12,7 +12,8 @@ use datafusion::logical_expr::{
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 use rex_core::handlers::{Handler, Kind};
-use rex_physical::handlers::Call;
+use rex_core::{Optimization, Settings};
+use rex_physical::handlers::{Cache, Call};
 
 use super::types::{check, fits, resolve};
 use crate::logical::walk::as_call;
@@ -27,6 +28,7 @@ pub struct HandlerFunction {
     shows_op: bool,
     name: String,
     signature: Signature,
+    cache: Cache,
 }
 
 impl HandlerFunction {
@@ -40,7 +42,7 @@ impl HandlerFunction {
             false => Signature::user_defined(volatility),
         };
         let name = format!("{}{}", handler.name(), if shows_op { "#op" } else { "" });
-        Self { handler: handler.clone(), span, shows_op, name, signature }
+        Self { handler: handler.clone(), span, shows_op, name, signature, cache: Cache::default() }
     }
 
     pub fn sql_name(&self) -> &str {
@@ -78,6 +80,9 @@ impl HandlerFunction {
         if signature == *declared {
             signature = resolve(declared, given);
         }
+        if let Some(typed) = self.handler.typed(given) {
+            signature = typed?;
+        }
         check(&self.handler, self.span, signature.arguments(), &given[..count])?;
         check(&self.handler, self.span, signature.bucket(), &given[count..])?;
         Ok(Call { handler: self.handler.clone(), signature, shows_op: self.shows_op })
@@ -102,7 +107,8 @@ impl HandlerFunction {
 
     /// An argument that does not fit is left for `output_type`, whose message DataFusion keeps.
     fn coerced(&self, given: &[DataType]) -> Vec<DataType> {
-        let signature = resolve(self.handler.signature(), given);
+        let typed = self.handler.typed(given).and_then(Result::ok);
+        let signature = typed.unwrap_or_else(|| resolve(self.handler.signature(), given));
         let wanted = signature.arguments().iter().map(|field| field.data_type());
         let pairs = given.iter().zip(wanted);
         pairs
@@ -134,7 +140,9 @@ impl ScalarUDFImpl for HandlerFunction {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let given: Vec<_> = call.args.iter().map(ColumnarValue::data_type).collect();
-        self.call_on(&given)?.scalar(call.args, call.number_rows)
+        let is_cached = self.handler.signature().is_deterministic()
+            && Settings::of(&call.config_options).optimizer.allows(Optimization::FunctionCache);
+        self.call_on(&given)?.scalar(call.args, call.number_rows, is_cached.then_some(&self.cache))
     }
 }
 

@@ -24,7 +24,7 @@ mod values;
 pub use self::arrays::Builder;
 pub use self::columns::Conventions;
 pub use self::dates::DateOrder;
-pub use self::lines::MAX_ROW_BYTES;
+pub use self::lines::{Lines, MAX_ROW_BYTES};
 pub use self::records::Delimiter;
 pub use self::survey::{Example, Seen};
 pub use self::table::{Surveyed, table};

@@ -11,12 +11,13 @@ use encoding_rs::{UTF_8, WINDOWS_1252};
 use super::columns::{Conventions, Notation};
 use super::layout::{Comments, Layout};
 use super::records::{Delimiter, Dialect};
-use super::scan::{TextFile, TextFormat};
+use super::scan::TextFile;
 use super::sniff::Sample;
 use super::survey::{Example, Seen, Survey};
 use super::values::{Readings, Type};
 use super::{graphs, header};
 use crate::tables::Reading;
+use crate::tables::decoded::Decoded;
 use crate::tables::files::TableFile;
 use crate::tables::options::{DATE_ORDERS, DECIMALS, Format, Options, TYPES, word_for};
 use crate::tables::start::Start;
@@ -156,12 +157,12 @@ pub fn table(files: Vec<Surveyed>, options: &Options, notes: &mut Vec<String>) -
     let format: Arc<dyn FileFormat> = match csv(&files, &notations) {
         Some(csv) => Arc::new(csv),
         None => {
-            let entry = |Surveyed { file, layout, .. }: &Surveyed| {
-                let known = TextFile { name: file.name.clone(), layout: Arc::clone(layout) };
-                (file.meta.location.clone(), known)
-            };
-            let files = Arc::new(files.iter().map(entry).collect());
-            Arc::new(TextFormat { files, notations: notations[..].into(), schema: schema.clone() })
+            let notations: Arc<[Notation]> = notations[..].into();
+            let files = files.iter().map(|Surveyed { file, layout, .. }| {
+                let (layout, notations) = (Arc::clone(layout), Arc::clone(&notations));
+                (file, Arc::new(TextFile { layout, notations }) as _)
+            });
+            Arc::new(Decoded::new(files, &schema))
         }
     };
     let guesses = [first.layout.describe(), describe(&shown, &notations)].concat();

@@ -6,9 +6,9 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use rex_core::handlers::Kind;
 
-use super::rows::{Rows, Source, check_is_closed, renamed};
+use super::rows::{Rows, Source, check_is_closed};
 use crate::bind::handlers::functions::HandlerFunction;
-use crate::logical::Work;
+use crate::logical::{Work, renamed};
 
 impl Rows {
     /// Applies the table functions that `exprs` call, and has `exprs` read their results.

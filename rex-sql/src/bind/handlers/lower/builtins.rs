@@ -12,11 +12,12 @@ use datafusion::logical_expr::{
 use rex_core::handlers::Kind;
 use rex_physical::handlers::mark;
 
-use super::rows::{Mark, Rows, Source, columns_of, new_name, project};
+use super::rows::{Mark, Rows, Source};
 use super::{Route, group_by, join, relation, rows, within_select};
 use crate::bind::handlers::functions::HandlerFunction;
 use crate::error::mistake;
-use crate::logical::walk::for_each_own_expr;
+use crate::logical::new_name;
+use crate::logical::walk::{columns_of, for_each_own_expr, project};
 
 pub fn lower(plan: LogicalPlan, route: Route) -> Result<Rows> {
     let input = |input: Arc<LogicalPlan>, route| within_select(Arc::unwrap_or_clone(input), route);

@@ -1,13 +1,13 @@
 //! A `GROUP BY` that has aggregate handlers.
 
-use datafusion::common::{Column, Result, internal_err};
+use datafusion::common::{Result, internal_err};
 use datafusion::logical_expr::{Aggregate, Expr};
 
 use super::Route;
 use super::builtins::handler_call;
-use super::rows::{Rows, Source, check_is_closed, renamed};
+use super::rows::{Rows, Source, check_is_closed};
 use crate::error::mistake;
-use crate::logical::{Measure, Work};
+use crate::logical::{Measure, Work, renamed};
 
 pub fn lower(group_by: &Aggregate, input: Rows, route: Route) -> Result<Rows> {
     let mut calls = group_by.aggr_expr.iter().filter_map(handler_call);
@@ -37,7 +37,7 @@ pub fn lower(group_by: &Aggregate, input: Rows, route: Route) -> Result<Rows> {
             columns.extend(renamed(arguments));
             continue;
         }
-        let mut call = match expr.clone().unalias_nested().data {
+        let call = match expr.clone().unalias_nested().data {
             Expr::AggregateFunction(call) if call.params.order_by.is_empty() => call,
             _ => {
                 return refuse(
@@ -46,13 +46,7 @@ pub fn lower(group_by: &Aggregate, input: Rows, route: Route) -> Result<Rows> {
                 );
             }
         };
-        let operands = call.params.args.iter_mut().chain(call.params.filter.as_deref_mut());
-        // Some aggregates need a constant, as a percentile does.
-        for operand in operands.filter(|operand| operand.any_column_refs()) {
-            columns.extend(renamed([operand.clone()]));
-            *operand = Column::from_name(columns[columns.len() - 1].qualified_name().1).into();
-        }
-        measures.push(Measure::Builtin(Expr::AggregateFunction(call)));
+        measures.push(Measure::builtin(call, &mut columns));
     }
     let input = input.select(columns)?;
     check_is_closed(first, &input.plan)?;
@@ -62,6 +56,7 @@ pub fn lower(group_by: &Aggregate, input: Rows, route: Route) -> Result<Rows> {
         measures,
         has_mark: input.mark.is_some(),
         expires: route == Route::Direct && annotating.is_some(),
+        is_partial: false,
     };
     let width = group_by.schema.fields().len();
     let grouped = Rows::handled(work, vec![input.plan], width, Source::Stateful)?;

@@ -10,13 +10,13 @@ use datafusion::logical_expr::{
 use rex_core::handlers::{Kind, Side};
 
 use super::builtins::handler_call;
-use super::rows::{Rows, Source, check_is_closed, columns_of, renamed};
+use super::rows::{Rows, Source, check_is_closed};
 use super::{Route, within_select};
 use crate::bind::handlers::functions::{HandlerFunction, types_of};
 use crate::bind::tree::fold;
 use crate::error::mistake;
-use crate::logical::walk::any_node;
-use crate::logical::{LoopScan, Work, as_node};
+use crate::logical::walk::{any_node, columns_of};
+use crate::logical::{LoopScan, Work, as_node, renamed};
 
 /// One input of the join.
 struct Table {

@@ -18,9 +18,9 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use rex_core::{Annotation, OP_COLUMN};
 use rex_physical::handlers::mark;
 
-use self::rows::{Rows, columns_of};
+use self::rows::Rows;
 use super::functions::HandlerFunction;
-use crate::logical::walk::{any_node, any_own_expr};
+use crate::logical::walk::{any_node, any_own_expr, columns_of};
 use crate::logical::{Fixpoint, Member, as_node, extension};
 
 pub fn has_stand_ins(plan: &LogicalPlan) -> bool {

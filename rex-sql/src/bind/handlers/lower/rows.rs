@@ -1,15 +1,12 @@
 //! A lowered plan, and what its hidden columns hold.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use datafusion::common::{Column, DFSchema, Result};
-use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use crate::bind::handlers::functions::HandlerFunction;
 use crate::error::mistake;
-use crate::logical::walk::{enclosing_recursion, outer_reference};
-use crate::logical::{Handled, Work, barrier, extension};
+use crate::logical::walk::{columns_of, enclosing_recursion, outer_reference, project};
+use crate::logical::{Handled, Work, barrier, extension, new_name};
 
 pub struct Rows {
     pub plan: LogicalPlan,
@@ -33,25 +30,6 @@ pub enum Source {
     Stateless,
     /// A join or aggregate handler's, which is an event.
     Stateful,
-}
-
-/// A name that no other column has.
-pub fn new_name(kind: &str) -> String {
-    static NEXT: AtomicU64 = AtomicU64::new(0);
-    format!("#{kind}{}", NEXT.fetch_add(1, Relaxed))
-}
-
-pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
-    plan.schema().columns().into_iter().map(Expr::Column).collect()
-}
-
-pub fn project(plan: LogicalPlan, exprs: Vec<Expr>) -> Result<LogicalPlan> {
-    Projection::try_new(exprs, Arc::new(plan)).map(LogicalPlan::Projection)
-}
-
-/// `exprs`, each under a new name.
-pub fn renamed(exprs: impl IntoIterator<Item = Expr>) -> Vec<Expr> {
-    exprs.into_iter().map(|expr| expr.unalias().alias(new_name("input"))).collect()
 }
 
 impl Rows {

@@ -1,6 +1,4 @@
-//! The join of a changing left side with an unchanging right side that is indexed once.
-//!
-//! Each left row's output depends on that row alone, so there is no other state.
+//! The rows of an unchanging side by key, and what a delta gives when it joins them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -13,14 +11,14 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::Count;
 use rex_core::Delta;
 
-use super::{IdRequest, Node, Operator, Shape, Sink, Starter, Wants};
+use super::Joining;
 use crate::batches::{arrays_size, conform_batch, make_batch, nullable_schema, pick};
 use crate::exprs::{Expr, as_columns, column, columns_read, narrow, passing, positions};
 use crate::kernels::edges::{EdgeReader, Probe, Span, spans};
-use crate::plan::{DeltaExec, JoinSpec};
+use crate::memory::Stashed;
+use crate::operators::{IdRequest, Shape, Sink};
 use crate::run::Run;
 use crate::state::csr::{Csr, Order};
-use crate::state::persist::Persist;
 use crate::state::vec_size;
 
 /// Where an output column comes from.
@@ -40,17 +38,12 @@ enum Ids {
     OfRightRows(Vec<u32>),
 }
 
-struct IndexJoin {
-    left: Node,
-    index: Index,
-    size: usize,
-}
-
-struct Index {
+pub struct Index {
+    pub size: usize,
     join_type: JoinType,
-    probe: Probe,
+    pub probe: Probe,
     rows_by_key: Csr<u32>,
-    is_unique: bool,
+    pub is_unique: bool,
     rows: RecordBatch,
     filter: Option<(Expr, Vec<Source>, SchemaRef)>,
     output: Vec<Source>,
@@ -59,14 +52,13 @@ struct Index {
     visited: Count,
 }
 
-pub fn start(
-    starter: &Starter,
-    exec: &DeltaExec,
-    join: &JoinSpec,
-    output: &[usize],
+/// Indexes `rows`, or else all that the right input gives.
+pub fn build(
+    run: &Run,
+    Joining { exec, join, output }: &Joining,
     request: Option<&IdRequest>,
-) -> Result<Box<dyn Operator>> {
-    let run = starter.run;
+    rows: Option<&[Stashed]>,
+) -> Result<Index> {
     let (left_schema, right_schema) = (exec.inputs[0].schema(), exec.inputs[1].schema());
     let width = left_schema.fields().len();
     let is_mark = |at: usize| join.join_type == JoinType::LeftMark && at == width;
@@ -92,6 +84,7 @@ pub fn start(
     if let (Some(exprs), Some(request)) = (wanted_right, request) {
         reader.set_target(exprs, &request.space);
     }
+    rows.inspect(|rows| reader.set_rows(rows));
     let stored_schema = nullable_schema(&pick(right_schema.fields(), &stored));
     let (columns, schema) = (stored.clone(), Arc::clone(&stored_schema));
     let keep = move |batch: &RecordBatch| {
@@ -121,9 +114,9 @@ pub fn start(
         Ok((narrow(filter, &filtered)?, sources, Arc::new(pair_schema.project(&filtered)?)))
     });
     let size = rows_by_key.size() + arrays_size(rows.columns()) + vec_size(&right_ids);
-    let left = starter.start(&exec.inputs[0], probe.request().as_ref())?;
     let shares_space = request.is_some_and(|request| Arc::ptr_eq(&request.space, &probe.space));
-    let index = Index {
+    Ok(Index {
+        size,
         join_type: join.join_type,
         is_unique: rows_by_key.is_unique(),
         filter: filter.transpose()?,
@@ -141,48 +134,32 @@ pub fn start(
         probe,
         rows_by_key,
         rows,
-    };
-    Ok(Box::new(IndexJoin { left, index, size }))
+    })
 }
 
-impl Operator for IndexJoin {
-    fn advance(&mut self, run: &Run, wants: Wants, sink: Sink) -> Result<()> {
-        self.left.advance(run, wants, &|delta| self.index.join(run, &delta, sink))
-    }
-
-    fn size(&mut self) -> usize {
-        self.size
-    }
-
-    fn shape(&self) -> Shape {
-        let (left, index) = (self.left.shape(), &self.index);
-        let Some(key) = left.unique.filter(|_| index.is_unique || !index.gives_pairs()) else {
+impl Index {
+    pub fn shape(&self, left: Shape) -> Shape {
+        let Some(key) = left.unique.filter(|_| self.is_unique || !self.gives_pairs()) else {
             return Shape { replays: left.replays, ..Shape::default() };
         };
         // Whether a row joins must depend on its unique columns alone.
-        let settled = index.filter.is_none()
-            && columns_read(&index.probe.keys).iter().all(|column| key.contains(column));
+        let settled = self.filter.is_none()
+            && columns_read(&self.probe.keys).iter().all(|column| key.contains(column));
         let key: Vec<_> = key.into_iter().map(Source::Left).collect();
         let lasting = left.lasting && settled;
         Shape {
-            unique: positions(&key, &index.output),
+            unique: positions(&key, &self.output),
             lasting,
             complete: false,
             replays: left.replays,
         }
     }
 
-    fn persist(&mut self, persist: &mut Persist) -> Result<()> {
-        self.left.persist(persist)
-    }
-}
-
-impl Index {
     fn gives_pairs(&self) -> bool {
         matches!(self.join_type, JoinType::Inner | JoinType::Left)
     }
 
-    fn join(&self, run: &Run, delta: &Delta, sink: Sink) -> Result<()> {
+    pub fn join(&self, run: &Run, delta: &Delta, sink: Sink) -> Result<()> {
         let ids = self.probe.ids(delta)?;
         let matches = |row: usize| self.rows_by_key.get(ids[row]);
         let rows = delta.batch.num_rows();

@@ -6,20 +6,22 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, ExprSchema, JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, JoinConstraint, JoinType, NullEquality, Result};
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, Projection};
+
+use crate::optimizer::safety::key_column;
 
 type Changes<'a> = &'a dyn Fn(&LogicalPlan) -> bool;
 
-pub fn edges_last(plan: LogicalPlan, changes: Changes) -> Result<LogicalPlan> {
+/// It needs no estimate.
+pub fn edges_last(plan: LogicalPlan, changes: Changes) -> Result<Transformed<LogicalPlan>> {
     plan.transform_up(|node| {
         let LogicalPlan::Aggregate(group_by) = &node else { return Ok(Transformed::no(node)) };
         let grouped: HashSet<_> =
             group_by.group_expr.iter().flat_map(Expr::column_refs).cloned().collect();
         node.map_children(|input| reorder(input, &grouped, changes))
     })
-    .data()
 }
 
 fn reorder(
@@ -64,7 +66,7 @@ fn reorder(
     select(joined, outputs).map(Transformed::yes)
 }
 
-fn select(input: LogicalPlan, columns: Vec<Column>) -> Result<LogicalPlan> {
+pub fn select(input: LogicalPlan, columns: Vec<Column>) -> Result<LogicalPlan> {
     let exprs = columns.into_iter().map(Expr::Column).collect();
     Projection::try_new(exprs, Arc::new(input)).map(LogicalPlan::Projection)
 }
@@ -101,19 +103,6 @@ fn only_key<'a>(table: &LogicalPlan, keys: &[&'a Expr]) -> Option<&'a Expr> {
         |key: &&&Expr| key.column_refs().iter().any(|column| table.schema().has_column(column));
     let mut own = keys.iter().filter(is_own);
     let key = *own.next()?;
-    let is_safe = match key {
-        Expr::Cast(cast) => {
-            let from = cast
-                .expr
-                .try_as_col()
-                .and_then(|column| table.schema().field_from_column(column).ok())?;
-            let (from, to) = (from.data_type(), cast.field.data_type());
-            from.is_string() && to.is_string()
-                || from.is_integer()
-                    && to.is_signed_integer()
-                    && from.primitive_width() < to.primitive_width()
-        }
-        other => matches!(other, Expr::Column(_)),
-    };
+    let is_safe = key_column(key, table.schema()).is_some();
     (is_safe && own.all(|other| *other == key)).then_some(key)
 }

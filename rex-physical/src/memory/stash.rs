@@ -1,0 +1,104 @@
+//! Batches that wait for their reader: in memory while a limit leaves room, and else in a file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::memory_pool::MemoryReservation;
+
+use super::{Budget, LazyFile, SpillFile};
+use crate::batches::arrays_size;
+use crate::run::Run;
+use crate::state::persist::{Packed, from_bytes, to_bytes};
+
+/// One stash holds at most the limit divided by this.
+const SHARE: usize = 6;
+
+pub struct Stash {
+    room: Room,
+    file: LazyFile,
+}
+
+enum Room {
+    Endless,
+    Limited(Budget, Arc<MemoryReservation>),
+    None,
+}
+
+/// A batch. Its memory, or its file, is given back with the last batch of its stash.
+#[derive(Clone)]
+pub struct Stashed(Place);
+
+#[derive(Clone)]
+enum Place {
+    Memory(RecordBatch, Option<Arc<MemoryReservation>>),
+    Disk { file: Arc<SpillFile>, bytes: Range<usize>, rows: usize },
+}
+
+impl Stash {
+    pub(crate) fn new(run: &Run, name: &str) -> Self {
+        let limited = |budget| Room::Limited(budget, Arc::new(run.reservation(name)));
+        Self { room: run.budget().map_or(Room::Endless, limited), file: LazyFile::default() }
+    }
+
+    pub(crate) fn on_disk() -> Self {
+        Self { room: Room::None, file: LazyFile::default() }
+    }
+
+    pub(crate) fn keep(&self, batch: RecordBatch) -> Result<Stashed> {
+        match &self.room {
+            Room::Endless => return Ok(batch.into()),
+            Room::Limited(budget, held) => {
+                let size = arrays_size(batch.columns());
+                if held.size() + size <= budget.limit / SHARE
+                    && budget.has_room(size)
+                    && held.try_grow(size).is_ok()
+                {
+                    return Ok(Stashed(Place::Memory(batch, Some(Arc::clone(held)))));
+                }
+            }
+            Room::None => {}
+        }
+        let (file, rows) = (self.file.open()?, batch.num_rows());
+        let bytes = file.append(&to_bytes(&Packed::new(&[batch])?)?)?;
+        Ok(Stashed(Place::Disk { file, bytes, rows }))
+    }
+}
+
+impl From<RecordBatch> for Stashed {
+    fn from(batch: RecordBatch) -> Self {
+        Self(Place::Memory(batch, None))
+    }
+}
+
+impl Stashed {
+    pub fn load(&self) -> Result<RecordBatch> {
+        match &self.0 {
+            Place::Memory(batch, _) => Ok(batch.clone()),
+            Place::Disk { file, bytes, .. } => {
+                let batch = from_bytes::<Packed>(&file.read::<u8>(bytes.clone())?)?.unpack()?.pop();
+                batch.ok_or_else(|| internal_datafusion_err!("a spilled batch is missing"))
+            }
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        match &self.0 {
+            Place::Memory(batch, _) => batch.num_rows(),
+            Place::Disk { rows, .. } => *rows,
+        }
+    }
+
+    /// The bytes of memory that it holds, and that no reservation covers.
+    pub fn uncharged_size(&self) -> usize {
+        match &self.0 {
+            Place::Memory(batch, None) => arrays_size(batch.columns()),
+            _ => 0,
+        }
+    }
+}
+
+pub(crate) fn stashed_rows(batches: &[Stashed]) -> usize {
+    batches.iter().map(Stashed::rows).sum()
+}
