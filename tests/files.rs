@@ -160,6 +160,20 @@ fn json_columns_keep_the_order_of_the_file() {
 }
 
 #[test]
+fn json_keeps_large_ids_in_any_encoding() {
+    let text = "{\"id\": 18446744073709551615, \"n\": -1, \"name\": \"é\"}\n\
+                {\"id\": 1, \"n\": 9223372036854775809}\n";
+    let marked = format!("\u{feff}{text}");
+    let wide = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for contents in [Vec::from(text), marked.clone().into(), wide] {
+        let sandbox = Sandbox::new();
+        sandbox.write("e.json", contents);
+        let read = sandbox.csv(&["-t", "e=e.json", "-c", "SELECT * FROM e"]);
+        assert_eq!(read, "id,n,name\n18446744073709551615,-1,é\n1,9223372036854775809,\n");
+    }
+}
+
+#[test]
 fn nans_and_dictionaries_are_read_as_their_values() {
     let sandbox = Sandbox::new();
     let label =

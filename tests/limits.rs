@@ -20,6 +20,12 @@ fn state_spills_under_a_memory_limit_and_leaves_no_file() {
          UNION UNTIL FIXPOINT BY id OR AFTER 1 ITERATIONS (
            SELECT a % 400, sum(n) FROM (
              SELECT t.id * 400 + value AS a, sum(dist) AS n FROM t, range(300) GROUP BY 1) GROUP BY 1)",
+        // An index that no kernel has.
+        "WITH t (id, dist) AS (SELECT 1, 0) UNION UNTIL FIXPOINT OR AFTER 2 ITERATIONS (
+           SELECT dst, CAST(weight AS INT) % (dist + 2) FROM t JOIN edges ON src = id AND dst > dist)",
+        // A large relation.
+        "WITH t (id, dist) AS (SELECT value, value % 5 FROM range(60000))
+         UNION UNTIL FIXPOINT OR AFTER 6 ITERATIONS (SELECT id * 7 % 60000, dist + 1 FROM t)",
     ] {
         let script = format!("{EDGES}; {query} SELECT count(*) AS n, sum(dist) AS total FROM t");
         let limited = |folder: &str| {

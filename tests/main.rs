@@ -8,6 +8,7 @@ mod files;
 mod generated;
 mod handlers;
 mod limits;
+mod optimizer;
 mod sequential;
 mod sharing;
 mod sqllogic;

@@ -134,9 +134,12 @@ pub fn example(name: &str) -> String {
     std::fs::read_to_string(repository().join(format!("examples/{name}.rql"))).unwrap()
 }
 
+pub fn setting(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |text| text.parse().unwrap())
+}
+
 /// The seeds of a random search.
 pub fn fuzz_cases(default: u64) -> std::ops::Range<u64> {
-    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let first = setting("REX_SEED", 0) << 32;
     first..first + setting("REX_CASES", default)
 }

@@ -21,6 +21,7 @@ from rex._tables import TableLike, compacted, to_table
 from rex._types import TypeLike, to_value
 
 Params: TypeAlias = Mapping[str, object] | Sequence[object]
+Classpath: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 MOST_THREADS = 65_535
 TOKEN_VARIABLE = "REX_CLUSTER_TOKEN"
@@ -35,6 +36,7 @@ def connect(
     progress: bool | None = None,
     cluster_token: str | None = None,
     cluster_ca: str | os.PathLike[str] | None = None,
+    classpath: Classpath | None = None,
 ) -> Connection:
     """Opens a connection to an engine in this process, with no tables.
 
@@ -46,13 +48,16 @@ def connect(
         progress: Whether long runs show a live line; by default, in a terminal or notebook.
         cluster_token: The workers' token; by default, the variable `REX_CLUSTER_TOKEN`.
         cluster_ca: Turns TLS on: the PEM file that the workers' certificates are checked against.
+        classpath: Where `MapWrap` and `ReduceWrap` find classes and Hadoop's jars: text in Java's
+            syntax, or a list of its entries.
     """
     if workers is None and (cluster_token is not None or cluster_ca is not None):
         raise UsageError("cluster_token and cluster_ca are for a connection with workers")
     if threads is not None and not (isinstance(threads, int) and 0 < threads <= MOST_THREADS):
         raise UsageError(f"threads is a whole number from 1 to {MOST_THREADS}, not {threads!r}")
     limit = None if memory_limit is None else _to_bytes(memory_limit)
-    session, runner = _native.Session(threads, limit), Runner(progress)
+    entries = None if classpath is None else _joined(classpath)
+    session, runner = _native.Session(threads, limit, entries), Runner(progress)
     if workers is not None:
         cluster = _addresses(workers), _token(cluster_token), _authority(cluster_ca)
         try:
@@ -92,6 +97,14 @@ def _authority(path: str | os.PathLike[str] | None) -> bytes | None:
         return Path(os.path.expanduser(path)).read_bytes()
     except OSError as error:
         raise UsageError(f"cannot read cluster_ca: {error}") from None
+
+
+def _joined(classpath: Classpath) -> str:
+    entries = classpath if isinstance(classpath, list | tuple) else [classpath]
+    paths = [os.path.expanduser(path) for path in entries if isinstance(path, str | os.PathLike)]
+    if len(paths) < len(entries) or not any(path.strip(os.pathsep) for path in paths):
+        raise UsageError(f"classpath is a path or a list of paths, not {classpath!r}")
+    return os.pathsep.join(paths)
 
 
 def _to_bytes(size: int | str) -> int:

@@ -1,6 +1,7 @@
 //! A connection's tables and statements.
 
 use std::collections::HashMap;
+use std::ffi::OsString;
 use std::sync::Arc;
 
 use arrow_pyarrow::{PyArrowType, Table};
@@ -12,6 +13,7 @@ use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
 use rex_flight::{Cluster, Security};
+use rex_hadoop::{Audience, Hadoop, counters_on_cluster};
 use rex_sql::{Error, Params, Statement};
 
 use crate::error::to_python;
@@ -42,15 +44,25 @@ pub struct Session(rex_sql::Session);
 #[pymethods]
 impl Session {
     #[new]
-    fn new(py: Python<'_>, threads: Option<usize>, memory_limit: Option<usize>) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        threads: Option<usize>,
+        memory_limit: Option<usize>,
+        classpath: Option<OsString>,
+    ) -> PyResult<Self> {
         detached(py, || {
             let mut config = SessionConfig::new().with_information_schema(true);
             if let Some(threads) = threads {
                 config = config.with_target_partitions(threads);
             }
             let runtime = rex_sql::Session::runtime(memory_limit)?;
+            let jvms = config.target_partitions();
             let context = SessionContext::new_with_config_rt(config, runtime);
-            Ok(Self(rex_sql::Session::from_context(context)))
+            let session = rex_sql::Session::from_context(context);
+            for handler in Hadoop::new(classpath.as_deref(), jvms, Audience::Owner)?.handlers() {
+                session.register_handler(handler)?;
+            }
+            Ok(Self(session))
         })
     }
 
@@ -65,7 +77,10 @@ impl Session {
     ) -> PyResult<Task> {
         let cluster = detached(py, || Cluster::new(&workers, Security { token, authority }))?;
         let session = self.0.clone();
-        Task::spawn(|_| async move { cluster.attach(&session, keeps_threads).await })
+        Task::spawn(|_| async move {
+            cluster.attach(&session, keeps_threads).await?;
+            session.register_handler(counters_on_cluster())
+        })
     }
 
     fn register_path(

@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 
@@ -93,6 +94,10 @@ pub struct Resources {
     /// The most memory that queries may hold, such as 512M or 2G [default: most of the machine's]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
+
+    /// Where MapWrap and ReduceWrap find classes and Hadoop's jars, in Java's syntax
+    #[arg(long, value_name = "PATH:...")]
+    pub classpath: Option<OsString>,
 }
 
 #[derive(clap::Args)]
@@ -108,7 +113,7 @@ pub struct Options {
     #[arg(long, value_enum, default_value_t = Format::Table)]
     pub format: Format,
 
-    /// Write the last result to a .parquet, .csv, .tsv, .json or .arrow file or URL, all or nothing
+    /// Write the last result to a .parquet, .csv, .tsv, .json, .arrow, .seq or .txt file or URL, all or nothing
     #[arg(short = 'o', value_name = "PATH", value_parser = Destination::parse)]
     pub output: Option<Destination>,
 

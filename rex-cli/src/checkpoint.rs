@@ -35,6 +35,8 @@ impl Checkpointing {
         );
         let readings = args.engine.readings.iter();
         options.extend(readings.map(|(key, value)| format!("--read {key}={value}")));
+        let classpath = args.engine.resources.classpath.iter();
+        options.extend(classpath.map(|path| format!("--classpath {}", path.display())));
         // Among those of one name, the order matters.
         options.sort_by(|a, b| a.split('=').next().cmp(&b.split('=').next()));
         Some(Self { location: args.checkpoint.clone()?, options })

@@ -4,6 +4,7 @@ use std::num::NonZeroUsize;
 
 use datafusion::prelude::{SessionConfig, SessionContext};
 use rex_flight::{Cluster, Security};
+use rex_hadoop::{Audience, Hadoop, counters_on_cluster};
 use rex_sql::Session;
 
 use crate::Extras;
@@ -31,7 +32,12 @@ impl Resources {
         self.threads.map_or_else(cores, |threads| threads.get().into())
     }
 
-    pub fn session(&self, config: SessionConfig, extras: &Extras) -> Result<Session, Failure> {
+    pub fn session(
+        &self,
+        config: SessionConfig,
+        extras: &Extras,
+        audience: Audience,
+    ) -> Result<Session, Failure> {
         if self.memory_limit.is_some() {
             refuse_huge_pages();
         }
@@ -39,15 +45,24 @@ impl Resources {
         let context =
             SessionContext::new_with_config_rt(config, Session::runtime(self.memory_limit)?);
         let session = Session::from_context(context);
-        extras.handlers.iter().try_for_each(|handler| session.register_handler(handler.clone()))?;
+        let hadoop = Hadoop::new(self.classpath.as_deref(), self.threads(), audience)
+            .map_err(|error| Failure::Usage(rex_sql::Error::from(error).to_string()))?;
+        for handler in hadoop.handlers().iter().chain(&extras.handlers) {
+            session.register_handler(handler.clone())?;
+        }
         Ok(session)
     }
 }
 
 impl EngineOptions {
     /// It has no tables or workers yet.
-    pub fn session(&self, config: SessionConfig, extras: &Extras) -> Result<Session, Failure> {
-        let session = self.resources.session(config, extras)?;
+    pub fn session(
+        &self,
+        config: SessionConfig,
+        extras: &Extras,
+        audience: Audience,
+    ) -> Result<Session, Failure> {
+        let session = self.resources.session(config, extras, audience)?;
         for (key, value) in &self.settings {
             let refused = |error| Failure::Usage(format!("--set {key}: {error}"));
             session.set(key, value).map_err(refused)?;
@@ -72,6 +87,7 @@ impl EngineOptions {
             let sets_threads =
                 self.settings.iter().any(|(key, _)| key.ends_with("target_partitions"));
             cluster.attach(session, self.resources.threads.is_some() || sets_threads).await?;
+            session.register_handler(counters_on_cluster())?;
         }
         for (at, table) in self.tables.iter().enumerate() {
             if self.tables[..at].iter().any(|other| other.name == table.name) {

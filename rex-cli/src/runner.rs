@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use datafusion::prelude::SessionConfig;
 use futures::{FutureExt, TryStreamExt};
+use rex_hadoop::Audience;
 use rex_sql::{Params, Session, Statement};
 use tempfile::NamedTempFile;
 use tokio::runtime::Runtime;
@@ -56,7 +57,7 @@ impl Runner {
 
         let progress = Arc::new(Progress::new(args.stats.as_deref())?);
         let config = SessionConfig::new().with_extension(Arc::new(progress.observer()));
-        let session = args.engine.session(config, extras)?;
+        let session = args.engine.session(config, extras, Audience::Owner)?;
         let text = |params: Params, (name, value): &(String, String)| {
             params.with_text(name.trim_start_matches('$'), value)
         };

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use datafusion::prelude::SessionConfig;
 use rex_flight::{Credentials, Limits, Options, Server};
+use rex_hadoop::Audience;
 use rex_sql::Session;
 
 use crate::Extras;
@@ -77,7 +78,7 @@ fn seconds(text: &str) -> Result<Duration, String> {
 pub fn run(args: &ServeArgs, extras: &Extras) -> Result<(), Failure> {
     let mut options = args.options()?;
     let scheme = if options.tls.is_some() { "grpc+tls" } else { "grpc" };
-    let session = args.engine.session(SessionConfig::new(), extras)?;
+    let session = args.engine.session(SessionConfig::new(), extras, Audience::Remote)?;
     let threads = args.engine.resources.threads().min(crate::engine::cores());
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;

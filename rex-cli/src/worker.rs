@@ -7,6 +7,7 @@ use std::pin::pin;
 use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
 use rex_flight::{Worker, WorkerOptions};
+use rex_hadoop::Audience;
 
 use crate::Extras;
 use crate::args::Resources;
@@ -67,7 +68,7 @@ pub fn run(args: &WorkerArgs, extras: &Extras) -> Result<(), Failure> {
         data: args.data.clone(),
         unpack,
     };
-    let session = args.resources.session(SessionConfig::new(), extras)?;
+    let session = args.resources.session(SessionConfig::new(), extras, Audience::Remote)?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(args.resources.threads().min(cores())).thread_name("rex-io");
     // Streams that were stopped one by one would seem to their readers to have ended well.

@@ -35,6 +35,6 @@ pub use batches::{arrays_size, conform_batch, row_bytes};
 pub use distinct::estimate_distinct;
 pub use exprs::passing;
 pub use fixpoint::{journal, several_rows_in_condition};
-pub use run::blocking;
+pub use run::{blocking, task_with};
 pub use state::codec::is_storable;
 pub use state::persist::{Packed, compact, from_bytes, to_bytes};

@@ -13,14 +13,17 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::metrics::Time;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 use rex_core::Settings;
+use rex_core::handlers::cancellation::{IsCancelled, Watch};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
@@ -86,7 +89,16 @@ impl Run {
         work: impl FnOnce(Self) -> Result<R> + Send + 'static,
     ) -> Result<R> {
         let (run, _guard) = Self::cancellable(task);
-        blocking(move || work(run)).await
+        blocking(move || {
+            let _watch = Watch::begin(run.is_cancelled());
+            work(run)
+        })
+        .await
+    }
+
+    fn is_cancelled(&self) -> IsCancelled {
+        let cancellation = Arc::clone(&self.cancellation);
+        Arc::new(move || cancellation.cancelled.load(Relaxed))
     }
 
     pub fn cancellable(task: Arc<TaskContext>) -> (Self, CancelOnDrop) {
@@ -120,7 +132,9 @@ impl Run {
     }
 
     pub fn threads(&self) -> Result<rayon::ThreadPool> {
+        let is_cancelled = self.is_cancelled();
         let pool = rayon::ThreadPoolBuilder::new()
+            .start_handler(move |_| Watch::for_life(Arc::clone(&is_cancelled)))
             .num_threads(self.threads)
             .stack_size(STACK_BYTES)
             .build();
@@ -245,11 +259,13 @@ impl Run {
         let (plan, map) = (self.ready_to_execute(plan)?, Arc::new(map));
         let read_partition = |partition| {
             let (plan, task, map) = (Arc::clone(&plan), Arc::clone(&self.task), Arc::clone(&map));
+            let is_cancelled = self.is_cancelled();
             SpawnedTask::spawn(async move {
                 let mut stream = plan.execute(partition, task)?;
                 let mut results = Vec::new();
                 while let Some(batch) = stream.next().await.transpose()? {
                     if batch.num_rows() > 0 {
+                        let _watch = Watch::begin(Arc::clone(&is_cancelled));
                         results.push(map(batch)?);
                     }
                     tokio::task::coop::consume_budget().await;
@@ -297,6 +313,24 @@ pub async fn blocking<T: Send + 'static>(
 ) -> Result<T> {
     let outcome = SpawnedTask::spawn_blocking(work).await;
     outcome.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(panic.into())))
+}
+
+/// The same task, with other settings or resources.
+pub fn task_with(
+    task: &TaskContext,
+    config: SessionConfig,
+    runtime: Arc<RuntimeEnv>,
+) -> Arc<TaskContext> {
+    Arc::new(TaskContext::new(
+        task.task_id(),
+        task.session_id(),
+        config,
+        task.scalar_functions().clone(),
+        task.higher_order_functions().clone(),
+        task.aggregate_functions().clone(),
+        task.window_functions().clone(),
+        runtime,
+    ))
 }
 
 fn cancelled() -> DataFusionError {

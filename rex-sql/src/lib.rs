@@ -35,4 +35,4 @@ pub use rex_core::{Iteration, Observer, handlers};
 pub use session::Session;
 pub use syntax::Statement;
 #[doc(hidden)]
-pub use tables::UNTIDY_TEXT;
+pub use tables::{HadoopFormat, UNTIDY_TEXT};

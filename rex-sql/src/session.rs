@@ -65,6 +65,10 @@ impl Session {
             // It fails on a struct's field that is read through a projection that renames columns.
             options.optimizer.enable_leaf_expression_pushdown = false;
             state.config_mut().set_extension(Arc::new(Registry::bundled()));
+            for format in tables::copy_formats() {
+                // It fails only if the context has its own format of that name, which stays.
+                let _ = state.register_file_format(format, false);
+            }
             *context.state_ref().write() = state;
             context.register_udf(ScalarUDF::from(IterationCall::unbound(IterationCall::NAME)));
             context.register_udf(ScalarUDF::from(RaiseError::default()));

@@ -1,8 +1,9 @@
-"""A loopback TCP proxy that can stop passing bytes on, as a broken network does."""
+"""A loopback TCP proxy that can slow or stop the bytes that it passes on, as a bad network does."""
 
 import math
 import socket
 import threading
+import time
 from contextlib import suppress
 
 
@@ -16,6 +17,7 @@ class Proxy:
         self.flowing.set()
         # It stalls by itself once it has passed on this many more bytes.
         self.allowance = math.inf
+        self.bytes_per_second = math.inf
         self.sockets = [self.listener]
         threading.Thread(target=self.accept, daemon=True).start()
 
@@ -40,6 +42,8 @@ class Proxy:
                 if self.allowance < 0:
                     self.flowing.clear()
                 self.flowing.wait()
+                if self.bytes_per_second < math.inf:
+                    time.sleep(len(data) / self.bytes_per_second)
                 sink.sendall(data)
         self.flowing.wait()
         with suppress(OSError):

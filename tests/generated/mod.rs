@@ -14,7 +14,7 @@ use rex_sql::Params;
 
 use self::program::{Choices, Program};
 use crate::support::{
-    CLUSTER, DELTA, NO_DELTA, PARALLEL, PARALLEL_CLUSTER, SPILLING, Setup, rows, try_rows,
+    CLUSTER, DELTA, NO_DELTA, PARALLEL, PARALLEL_CLUSTER, SPILLING, Setup, rows, setting, try_rows,
 };
 
 const OPERATORS: [&str; 11] = [
@@ -59,7 +59,6 @@ async fn outcome(program: &Program, setup: Setup) -> Outcome {
 }
 
 fn search(stream: u64, cases: u64, setups: &[Setup]) -> BTreeMap<&'static str, u64> {
-    let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let cases = setting("REX_CASES", cases);
     let rng_seed = RngSeed::Fixed(2 * setting("REX_SEED", 0) + stream);
     let config = Config {

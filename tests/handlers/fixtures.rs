@@ -22,7 +22,7 @@ pub fn session(setup: Setup) -> Session {
 }
 
 pub fn all() -> Vec<Handler> {
-    [scalars(), tables(), aggregates(), joins(), whiles()].concat()
+    [scalars(), tables(), aggregates(), composables(), joins(), whiles()].concat()
 }
 
 fn integers(batch: &RecordBatch, at: usize) -> &Int64Array {
@@ -36,7 +36,15 @@ fn scalars() -> Vec<Handler> {
         let pairs = integers(batch, 0).iter().zip(integers(batch, 1));
         Ok(Arc::new(pairs.map(|(a, b)| Some(a? * b?)).collect::<Int64Array>()) as ArrayRef)
     };
-    vec![Handler::scalar("Times", signature, times)]
+    let one = Signature::new(&[("n", Int64)], &[("share", Int64)]).deterministic();
+    let share = |batch: &RecordBatch| {
+        let shares = integers(batch, 0).try_unary::<_, Int64Type, _>(|n| match n {
+            0 => exec_err!("0 has no share"),
+            n => Ok(100 / n),
+        });
+        Ok(Arc::new(shares?) as ArrayRef)
+    };
+    vec![Handler::scalar("Times", signature, times), Handler::scalar("share_of_100", one, share)]
 }
 
 fn tables() -> Vec<Handler> {
@@ -161,6 +169,42 @@ fn aggregates() -> Vec<Handler> {
         },
     );
     vec![Handler::aggregate("total", one(), |_| Ok(Total::default())), top_two, in_pairs, log]
+}
+
+/// An aggregate that keeps its rows, and gives some of their sorted values.
+fn picking(name: &str, signature: Signature, pick: fn(&[i64]) -> &[i64]) -> Handler {
+    Handler::aggregate_by_key(
+        name,
+        signature,
+        |rows, delta, _| {
+            delta.apply_to(rows);
+            Ok(())
+        },
+        move |rows, output| {
+            let mut values: Vec<i64> = rows.iter().filter_map(|row| row.get(0).ok()).collect();
+            values.sort_unstable();
+            pick(&values).iter().for_each(|&value| output.insert((value,)));
+            Ok(())
+        },
+    )
+}
+
+fn composables() -> Vec<Handler> {
+    let one = || Signature::new(&[("n", Int64)], &[("n", Int64)]);
+    let total = || Handler::aggregate("parted_total", one(), |_| Ok(Total::default()));
+    let counted = Signature::new(&[("n", Int64), ("count", Int64)], &[("n", Int64)]);
+    let multiply = Handler::table_by_row("times", counted.deterministic(), |delta, output| {
+        output.insert((delta.row.get::<i64>(0)? * delta.row.get::<i64>(1)?,));
+        Ok(())
+    });
+    let least_two = || picking("least_two", one(), |all| &all[..all.len().min(2)]);
+    vec![
+        total().with_parts(total(), total()).with_multiply(multiply),
+        least_two().with_parts(least_two(), least_two()),
+        picking("middle", one().deterministic(), |all| {
+            &all[all.len() / 2..all.len().min(all.len() / 2 + 1)]
+        }),
+    ]
 }
 
 fn joins() -> Vec<Handler> {

@@ -1,13 +1,15 @@
 //! `-o`: a result is written beside its destination, and renamed to it only when all has gone well.
 //! For an object store it waits in the temporary folder, and is uploaded then.
 
+use std::collections::HashMap;
 use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::ipc::writer::FileWriter;
 use datafusion::common::DataFusionError;
 use datafusion::object_store::ObjectStoreExt;
-use rex_sql::Session;
+use rex_sql::{HadoopFormat, Session};
 use tempfile::NamedTempFile;
 
 use super::{Rows, parquet, text};
@@ -23,6 +25,7 @@ enum Kind {
     Delimited(u8),
     Json,
     Arrow,
+    Hadoop(HadoopFormat),
 }
 
 #[derive(Clone)]
@@ -41,7 +44,12 @@ impl Destination {
             "tsv" => Kind::Delimited(b'\t'),
             "json" | "jsonl" | "ndjson" => Kind::Json,
             "arrow" | "feather" => Kind::Arrow,
-            _ => return Err("end it in .parquet, .csv, .tsv, .json or .arrow".to_owned()),
+            "seq" => Kind::Hadoop(HadoopFormat::Sequence),
+            "txt" => Kind::Hadoop(HadoopFormat::Text),
+            _ => return Err(
+                "end it in .parquet, .csv, .tsv, .json or .arrow, or for Hadoop in .seq or .txt"
+                    .to_owned(),
+            ),
         };
         // A link stays a link, and its target is replaced.
         Ok(Self { path: path.canonicalize().unwrap_or(path), kind })
@@ -97,6 +105,15 @@ impl Destination {
                     writer.write(&batch).map_err(|error| self.failed(error))?;
                 }
                 writer.finish().map_err(|error| self.failed(error))?;
+            }
+            Kind::Hadoop(format) => {
+                let writer = format.writer(&schema, &HashMap::new())?;
+                let mut bytes = writer.serialize(RecordBatch::new_empty(schema), true)?;
+                loop {
+                    out.write_all(&bytes).map_err(|error| self.failed(error))?;
+                    let Some(batch) = rows.next().await? else { break };
+                    bytes = writer.serialize(batch, false)?;
+                }
             }
         }
         out.flush().and_then(|()| file.as_file().sync_data()).map_err(|error| self.failed(error))

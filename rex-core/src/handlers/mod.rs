@@ -5,6 +5,8 @@
 
 mod batch;
 mod by_key;
+#[doc(hidden)]
+pub mod cancellation;
 mod checked;
 mod failure;
 mod hints;
@@ -53,6 +55,7 @@ pub struct Handler {
     pack: Option<Arc<Pack>>,
     hints: Arc<Hints>,
     late: template::Late,
+    waits: bool,
 }
 
 /// Gives a handler's code as bytes from which a worker can make it again.
@@ -67,6 +70,7 @@ impl Handler {
             pack: None,
             hints: Arc::default(),
             late: Default::default(),
+            waits: false,
         }
     }
 
@@ -141,6 +145,17 @@ impl Handler {
     #[doc(hidden)]
     pub fn is_interpreted(&self) -> bool {
         self.pack.is_some()
+    }
+
+    /// Says that each call is a task of another process, which it waits for.
+    #[doc(hidden)]
+    pub fn waiting(self) -> Self {
+        Self { waits: true, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn waits(&self) -> bool {
+        self.waits
     }
 }
 

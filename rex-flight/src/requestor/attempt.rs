@@ -60,17 +60,8 @@ impl<'a> Attempt<'a> {
     ) -> Self {
         let mut config = task.session_config().clone();
         team.join(&mut config);
-        let task = TaskContext::new(
-            task.task_id(),
-            task.session_id(),
-            config,
-            task.scalar_functions().clone(),
-            task.higher_order_functions().clone(),
-            task.aggregate_functions().clone(),
-            task.window_functions().clone(),
-            task.runtime_env(),
-        );
-        Self { query, team, task: Arc::new(task), observer, memory, uploaded: Mutex::default() }
+        let task = rex_physical::task_with(task, config, task.runtime_env());
+        Self { query, team, task, observer, memory, uploaded: Mutex::default() }
     }
 
     pub fn shards(&self) -> usize {

@@ -132,12 +132,22 @@ impl ExecutionPlan for HandlerExec {
         task: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let (exec, schema) = (self.clone(), self.schema());
+        // With fewer partitions than threads, each keeps several of those busy.
+        let partitions = self.properties.partitioning.partition_count();
+        let at_once = task.session_config().target_partitions().div_ceil(partitions).max(1);
         let batches = if let HandlerSpec::Apply(spec) = exec.spec {
-            let applied = self.inputs[0].execute(partition, task)?.map(move |batch| {
-                let batches = spec.apply(&batch?, &schema)?;
-                Result::<_>::Ok(stream::iter(batches).map(Ok))
-            });
-            applied.try_flatten().boxed()
+            let (rows, spec) =
+                (self.inputs[0].execute(partition, Arc::clone(&task))?, Arc::new(spec));
+            let applied = if spec.call.handler.waits() {
+                let apply = move |batch| {
+                    let (spec, schema) = (Arc::clone(&spec), Arc::clone(&schema));
+                    Run::spawn(Arc::clone(&task), move |_| spec.apply(&batch, &schema))
+                };
+                rows.map_ok(apply).try_buffered(at_once).boxed()
+            } else {
+                rows.map(move |batch| spec.apply(&batch?, &schema)).boxed()
+            };
+            applied.map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten().boxed()
         } else if exec.spec.is_local() {
             let shares = self.inputs[0].execute(partition, Arc::clone(&task))?;
             let shares = shares.try_chunks(PARTIAL_BATCHES).map_err(|error| error.1);
@@ -145,11 +155,8 @@ impl ExecutionPlan for HandlerExec {
                 let exec = exec.clone();
                 Run::spawn(Arc::clone(&task), move |mut run| exec.partial(&mut run, share))
             };
-            shares
-                .and_then(aggregate)
-                .map_ok(|rows| stream::iter(rows).map(Ok))
-                .try_flatten()
-                .boxed()
+            let partials = shares.map_ok(aggregate).try_buffered(at_once);
+            partials.map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten().boxed()
         } else {
             let (sender, receiver) = mpsc::unbounded();
             let running = Run::spawn(task, move |run| run.install(|| exec.run(&run, sender)));

@@ -98,6 +98,13 @@ impl Handled {
         !matches!(self.work, Work::Apply { .. })
     }
 
+    /// Whether it is a group-by whose groups are reduced by another process.
+    pub fn reduces_in_tasks(&self) -> bool {
+        let waits =
+            |one: &Measure| matches!(one, Measure::Handler(call, _) if call.handler.waits());
+        matches!(&self.work, Work::GroupBy { measures, .. } if measures.iter().any(waits))
+    }
+
     /// Whether it can give other rows for the same input.
     pub fn is_random(&self) -> bool {
         matches!(&self.work, Work::Apply { call, .. } if !call.signature.is_deterministic())

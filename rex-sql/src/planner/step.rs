@@ -154,7 +154,11 @@ impl<'a> StepPlanner<'a> {
     }
 
     fn runs_on_deltas(&self, node: &LogicalPlan) -> bool {
-        operators::exists_for(node) && !self.has_changing_expr(node)
+        // Comparing a job's result costs less than comparing what its mappers write. But on a
+        // cluster, a job that is re-run would go to the requestor.
+        let is_job =
+            as_node(node).is_some_and(Handled::reduces_in_tasks) && !self.planning.is_clustered;
+        operators::exists_for(node) && !is_job && !self.has_changing_expr(node)
     }
 
     fn split<'b>(&'b self, plan: &'b LogicalPlan) -> BoxFuture<'b, Result<Plan>> {

@@ -17,6 +17,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
 use rex_physical::plan::Plan;
+use rex_physical::task_with;
 
 use crate::tables::Drafts;
 
@@ -68,17 +69,8 @@ impl ExecutionPlan for AllOrNothingExec {
         let mut runtime = RuntimeEnv::clone(&task.runtime_env());
         let (drafts, registry) = Drafts::over(runtime.object_store_registry);
         runtime.object_store_registry = registry;
-        let task = TaskContext::new(
-            task.task_id(),
-            task.session_id(),
-            task.session_config().clone(),
-            task.scalar_functions().clone(),
-            task.higher_order_functions().clone(),
-            task.aggregate_functions().clone(),
-            task.window_functions().clone(),
-            Arc::new(runtime),
-        );
-        let counts = self.0.execute(partition, Arc::new(task))?;
+        let task = task_with(&task, task.session_config().clone(), Arc::new(runtime));
+        let counts = self.0.execute(partition, task)?;
         let finished = stream::once(async move {
             let counts = drafts.settle(counts.try_collect::<Vec<_>>().await).await?;
             Result::<_>::Ok(stream::iter(counts).map(Ok))

@@ -4,6 +4,7 @@ mod bytes;
 mod decoded;
 mod drafts;
 mod files;
+mod hadoop;
 mod hive;
 mod json;
 mod nan_pruning;
@@ -34,6 +35,7 @@ use self::decoded::{Decode, Decoded};
 pub use self::drafts::Drafts;
 use self::files::TableFile;
 pub use self::files::list;
+pub use self::hadoop::{HadoopFormat, copy_formats};
 pub use self::hive::Partitioned;
 use self::json::JsonFile;
 pub use self::nan_pruning::KeepNans;
@@ -165,6 +167,10 @@ async fn examine(
             let usual = start.encoding.is_none().then(|| Arc::new(usual) as _);
             let (schema, own) = (schema.await?, Some(Arc::new(json) as _));
             return Ok(Examined::Other(Other { kind, schema, usual, own }));
+        }
+        Format::Sequence | Format::Lines | Format::KeyValue => {
+            let (schema, own) = hadoop::examine(file, kind, compression).await?;
+            return Ok(Examined::Other(Other { kind, schema, usual: None, own: Some(own) }));
         }
         Format::Delimited | Format::MatrixMarket | Format::Dimacs => {
             return Ok(Examined::Text(Box::new(

@@ -13,6 +13,16 @@ pub enum Format {
     Delimited,
     MatrixMarket,
     Dimacs,
+    Sequence,
+    Lines,
+    KeyValue,
+}
+
+impl Format {
+    /// Whether its first lines tell how to read it.
+    pub fn is_sampled(self) -> bool {
+        matches!(self, Self::Json | Self::Delimited | Self::MatrixMarket | Self::Dimacs)
+    }
 }
 
 /// The words for an option's values. They are written as they are read.
@@ -25,6 +35,9 @@ pub const FORMATS: Words<Format> = &[
     ("delimited", Format::Delimited),
     ("mtx", Format::MatrixMarket),
     ("dimacs", Format::Dimacs),
+    ("sequence", Format::Sequence),
+    ("lines", Format::Lines),
+    ("keyvalue", Format::KeyValue),
 ];
 pub const DELIMITERS: Words<Delimiter> = &[
     ("comma", Delimiter::Byte(b',')),

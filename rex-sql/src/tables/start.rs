@@ -28,16 +28,19 @@ pub struct Start {
 impl Start {
     pub async fn of(file: &TableFile, options: &Options) -> Result<Self> {
         let (store, meta) = (&*file.store, &file.meta);
-        if meta.size == 0 {
-            return plan_err!("it has no rows");
-        }
-        let magic = store.get_range(&meta.location, 0..meta.size.min(10)).await?;
+        let magic = match (meta.size, options.format) {
+            // A job that wrote nothing leaves such a file, and its columns are known.
+            (0, Some(Format::Lines | Format::KeyValue)) => Default::default(),
+            (0, _) => return plan_err!("it has no rows"),
+            (size, _) => store.get_range(&meta.location, 0..size.min(10)).await?,
+        };
         let compression = bytes::compression_of(&magic);
         let binary = match &magic[..] {
             [b'P', b'A', b'R', b'1', ..] => Some(Format::Parquet),
             [b'A', b'R', b'R', b'O', b'W', b'1', ..] | [0xFF, 0xFF, 0xFF, 0xFF, ..] => {
                 Some(Format::Arrow)
             }
+            [b'S', b'E', b'Q', 1..=6, ..] => Some(Format::Sequence),
             [b'P', b'K', 3, 4, ..] | [0xD0, 0xCF, 0x11, 0xE0, ..] => {
                 return plan_err!(
                     "it is a workbook or a zip archive; unpack it, or save it as CSV"
@@ -47,7 +50,7 @@ impl Start {
         };
         let (format, sample) = (Format::Delimited, Vec::new());
         let mut start = Self { format, compression, encoding: None, sample, is_whole: true };
-        if let Some(format @ (Format::Parquet | Format::Arrow)) = options.format.or(binary) {
+        if let Some(format) = options.format.or(binary).filter(|format| !format.is_sampled()) {
             return Ok(Self { format, ..start });
         }
         let reader = bytes::open(store, meta, 0..meta.size, compression).await?;

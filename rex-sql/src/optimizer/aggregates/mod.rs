@@ -88,7 +88,11 @@ fn before_rehash(
     names: &[Column],
 ) -> Result<Option<LogicalPlan>> {
     let is_clustered = optimizer.statement.is_clustered;
-    if !group_by.has_handlers() || optimizer.changes(&group_by.input) && !is_clustered {
+    // Whoever names a combiner knows what its mapper writes, which no estimate does.
+    let is_asked_for = (group_by.measures.iter())
+        .any(|one| matches!(one, Measure::Handler(call, _) if call.handler.waits()));
+    let is_incremental = optimizer.changes(&group_by.input) && !is_clustered && !is_asked_for;
+    if !group_by.has_handlers() || is_incremental {
         return Ok(None);
     }
     let mut split = Split::default();
@@ -96,17 +100,19 @@ fn before_rehash(
     let Some(results) = group_by.measures.iter().map(own).collect::<Option<Vec<_>>>() else {
         return Ok(None);
     };
-    let sizes = optimizer.estimate(&group_by.input).and_then(|input| {
-        Some((input.rows, parts::partial_rows(&input, input.groups(optimizer, &group_by.keys)?)))
-    });
-    let is_asked_for =
-        |one: &Measure| matches!(one, Measure::Handler(call, _) if call.handler.origin().is_some());
+    let sizes =
+        (!is_asked_for).then(|| optimizer.estimate(&group_by.input)).flatten().and_then(|input| {
+            Some((
+                input.rows,
+                parts::partial_rows(&input, input.groups(optimizer, &group_by.keys)?),
+            ))
+        });
     let (splits, why) = match sizes {
         Some((rows, partials)) => (
             rows >= FEW_ROWS && 2.0 * partials <= rows,
             format!(", since {} rows give {} partial results", rounded(rows), rounded(partials)),
         ),
-        None => (is_clustered || group_by.measures.iter().any(is_asked_for), String::new()),
+        None => (is_clustered || is_asked_for, String::new()),
     };
     let verdict = if splits { "is computed in parts before the rehash" } else { "stays whole" };
     optimizer.explain(format!("pre-aggregation: {group_by} {verdict}{why}"));

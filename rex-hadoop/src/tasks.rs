@@ -1,0 +1,115 @@
+//! The two requests to the host: for a job's types, and to run a task.
+
+use datafusion::common::{Result, plan_err};
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use rex_core::handlers::Emitted;
+
+use crate::cells::{CellType, Column};
+use crate::counters::Counters;
+use crate::frame::Request;
+use crate::job::{Job, Pair, Types};
+use crate::pool::Pool;
+
+const DESCRIBE: u8 = 1;
+const RUN: u8 = 2;
+
+const MOST_DESCRIBED: usize = 1024;
+
+pub struct Tasks {
+    pool: Pool,
+    /// Planning asks many times, and so does each task.
+    described: Mutex<HashMap<(Job, Pair), Types>>,
+    pub counters: Counters,
+}
+
+/// The pairs of one task.
+pub struct Input {
+    rows: usize,
+    keys: Column,
+    values: Column,
+    /// A mapper's have none.
+    groups: Vec<u8>,
+}
+
+impl Input {
+    pub fn new([key, value]: &Pair) -> Self {
+        Self { rows: 0, keys: Column::new(key), values: Column::new(value), groups: Vec::new() }
+    }
+
+    pub fn push(&mut self, key: &[u8], value: &[u8]) {
+        self.rows += 1;
+        self.keys.push(key);
+        self.values.push(value);
+    }
+
+    pub fn push_in_group(&mut self, group: u32, key: &[u8], value: &[u8]) {
+        self.push(key, value);
+        self.groups.extend_from_slice(&group.to_le_bytes());
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows == 0
+    }
+
+    pub fn size(&self) -> usize {
+        self.keys.size() + self.values.size() + self.groups.len()
+    }
+}
+
+impl Tasks {
+    pub fn new(pool: Pool) -> Self {
+        Self { pool, described: Mutex::default(), counters: Counters::default() }
+    }
+
+    /// A class takes what is `offered` where it can, and otherwise asks for its own types.
+    pub fn describe(&self, job: &Job, offered: Pair) -> Result<Types> {
+        let question = (job.clone(), offered);
+        if let Some(types) = self.described.lock().get(&question) {
+            return Ok(types.clone());
+        }
+        let types = self.ask(job, &question.1)?;
+        let mut described = self.described.lock();
+        if described.len() >= MOST_DESCRIBED {
+            described.clear();
+        }
+        described.insert(question, types.clone());
+        Ok(types)
+    }
+
+    fn ask(&self, job: &Job, offered: &Pair) -> Result<Types> {
+        let mut request = Request::new(DESCRIBE);
+        job.write(&mut request);
+        offered.iter().for_each(|cells| request.string(&cells.name()));
+        let mut reply = self.pool.ask(request)?;
+        let mut next = || CellType::parse(&reply.string()?);
+        let types = Types { input: [next()?, next()?], output: [next()?, next()?] };
+        // To a signature, the type of NULL means any type, so the planner would not check this.
+        for ((taken, offered), part) in types.input.iter().zip(offered).zip(["key", "value"]) {
+            if *taken == CellType::Null && offered != taken {
+                return plan_err!("{} takes a NullWritable {part}; give it NULL", job.class);
+            }
+        }
+        Ok(types)
+    }
+
+    /// Each row that it gives belongs to the input row, or group, that the task had reached.
+    pub fn run(&self, job: &Job, types: &Types, input: Input) -> Result<Emitted> {
+        let mut request = Request::new(RUN);
+        job.write(&mut request);
+        types.input.iter().chain(&types.output).for_each(|cells| request.string(&cells.name()));
+        request.count(input.rows);
+        input.keys.write(&mut request);
+        input.values.write(&mut request);
+        request.bytes(&input.groups);
+        drop(input);
+
+        let mut reply = self.pool.run(request)?;
+        let rows = reply.count()?;
+        let sources = reply.numbers(rows, u32::from_le_bytes)?;
+        let keys = types.output[0].read(&mut reply, rows, "key")?;
+        let values = types.output[1].read(&mut reply, rows, "value")?;
+        self.counters.add(&mut reply)?;
+        Ok(Emitted::new(sources, vec![keys, values]))
+    }
+}
