@@ -24,8 +24,8 @@ fn state_spills_under_a_memory_limit_and_leaves_no_file() {
         "WITH t (id, dist) AS (SELECT 1, 0) UNION UNTIL FIXPOINT OR AFTER 2 ITERATIONS (
            SELECT dst, CAST(weight AS INT) % (dist + 2) FROM t JOIN edges ON src = id AND dst > dist)",
         // A large relation.
-        "WITH t (id, dist) AS (SELECT value, value % 5 FROM range(60000))
-         UNION UNTIL FIXPOINT OR AFTER 6 ITERATIONS (SELECT id * 7 % 60000, dist + 1 FROM t)",
+        "WITH t (id, dist) AS (SELECT value, 0 FROM range(400)) UNION UNTIL FIXPOINT (
+           SELECT id * 300 + value, (dist + 1) % 2 FROM t, range(300) WHERE id < 400)",
     ] {
         let script = format!("{EDGES}; {query} SELECT count(*) AS n, sum(dist) AS total FROM t");
         let limited = |folder: &str| {

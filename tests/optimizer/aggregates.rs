@@ -10,7 +10,7 @@ const TABLES: &str = "
     CREATE TABLE r AS SELECT nullif(value % 13, 7) AS k, 'g' || nullif(value % 4, 0) AS g,
       CASE WHEN value % 13 > 0 THEN value % 5 END AS n FROM range(390);
     CREATE TABLE names (k BIGINT PRIMARY KEY, name TEXT);
-    INSERT INTO names SELECT value, 'n' || value % 2 FROM range(12);
+    INSERT INTO names SELECT value, 'n' || (value % 2) FROM range(12);
     CREATE TABLE many AS SELECT value AS id, value % 12 AS k, value * 7 % 101 AS n FROM range(6000)";
 
 async fn session(setup: Setup) -> rex_sql::Session {
@@ -37,7 +37,10 @@ async fn the_plan_follows_the_aggregate_and_the_data() {
             "SELECT k, name, median(n) FROM many JOIN names USING (k) GROUP BY 1, 2",
             "with the key of names",
         ),
-        ("SELECT k, middle(n) FROM many JOIN names USING (k) GROUP BY 1", "with the key of names"),
+        (
+            "SELECT k, name, middle(n) FROM many JOIN names USING (k) GROUP BY 1, 2",
+            "with the key of names",
+        ),
         (
             "SELECT a.id, sum(b.n) FROM many a JOIN many b USING (id) GROUP BY 1",
             "stays above the join",

@@ -23,7 +23,7 @@ async fn a_bad_order_is_replaced_and_a_good_one_stays() {
     let why = reasons(&session, "join order", &bad).await;
     assert!(why.contains("for (((t ⋈ wide) ⋈ fan) ⋈ few)") && why.contains("(fan ⋈ few)"), "{why}");
     assert!(reasons(&session, "recursion", &bad).await.contains("t has about 200 base rows"));
-    let good = reaching("t JOIN (wide JOIN (fan JOIN few USING (c)) USING (b)) USING (a)");
+    let good = reaching("few JOIN fan USING (c) JOIN wide USING (b) JOIN t USING (a)");
     assert!(reasons(&session, "join order", &good).await.contains("stays"));
     let expected = sorted_rows(&session, &good).await;
     assert_eq!(same_when_off(&session, "join_order", &bad).await, expected);

@@ -8,13 +8,13 @@ use super::{Calls, reasons, same_when_off};
 use crate::handlers::fixtures;
 use crate::support::{CLUSTER, DELTA, PARALLEL, Setup, rows, try_rows};
 
-const SLOW: Duration = Duration::from_micros(20);
+const SLOW: Duration = Duration::from_micros(100);
 const ROWS: usize = 10_000;
 
 async fn session(setup: Setup) -> Session {
     let session = fixtures::session(setup);
-    let tables = "CREATE TABLE t AS SELECT value AS n FROM range(10000);
-                  CREATE TABLE few AS SELECT value * 500 + 1 AS n FROM range(20);
+    let tables = "CREATE TABLE t AS SELECT value AS n, value + 1 AS m FROM range(10000);
+                  CREATE TABLE few AS SELECT value * 500 + 1 AS n, value AS m FROM range(20);
                   CREATE TABLE repeats AS SELECT value % 20 * 500 + 1 AS n FROM range(10000);
                   SET rex.optimizer.function_cache = false";
     rows(&session, tables).await;
@@ -68,8 +68,15 @@ async fn hints_take_the_place_of_a_trial() {
 async fn a_function_goes_above_a_join_that_drops_rows_and_beneath_one_that_adds_them() {
     let (session, calls) = (session(DELTA).await, Calls::default());
     session.register_handler(calls.identity("slow", SLOW, true)).unwrap();
-    for (from, place) in [("t a JOIN few", "goes above"), ("few a JOIN repeats", "stays beneath")] {
-        let query = format!("SELECT a.n FROM {from} b ON a.n = b.n WHERE slow(a.n) % 3 > 0");
+    for (from, argument, place) in [
+        ("t a JOIN few", "m", "goes above"),
+        ("few a JOIN repeats", "m", "stays beneath"),
+        // Either side can test the key.
+        ("t a JOIN few", "n", "slow(few.n) % 3 > 0 stays beneath"),
+        ("few a JOIN repeats", "n", "slow(few.n) % 3 > 0 stays beneath"),
+    ] {
+        let query =
+            format!("SELECT a.n FROM {from} b ON a.n = b.n WHERE slow(a.{argument}) % 3 > 0");
         let why = reasons(&session, "predicate place", &query).await;
         assert!(why.contains(place), "{why}");
         calls.take();
@@ -89,6 +96,7 @@ async fn a_guard_keeps_a_function_from_failing() {
             ("t WHERE times(n - 7000) <> 0 AND share_of_100(n - 7000) > 9", "10"),
             ("t WHERE times(n) > 0 AND 100 / n > 9", "10"),
             ("t JOIN few USING (n) WHERE share_of_100(t.n) > 9", "1"),
+            ("t JOIN few USING (n) WHERE share_of_100(t.m - 1) > 9", "1"),
             ("t JOIN repeats USING (n) WHERE share_of_100(t.n - 7000) < 99", "9500"),
         ] {
             let query = format!("SELECT count(*) FROM {rest}");
@@ -116,7 +124,8 @@ async fn a_step_gives_the_same_rows() {
               GROUP BY 1)";
         let session = session(setup).await;
         assert!(reasons(&session, "predicate order", query).await.contains("then"));
-        let query = query.replace("share_of_100(r.n - 4)", "share_of_100(r.n)");
+        // As it is written, the guard need not come first.
+        let query = query.replace("r.n - 4", "r.n");
         assert_eq!(same_when_off(&session, "predicate_order", &query).await.len(), 50);
     }
 }

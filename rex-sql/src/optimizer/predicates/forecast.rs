@@ -23,6 +23,8 @@ use crate::optimizer::safety::{calls_of, is_constant_per_row};
 /// A trial goes on to the next number of rows while it has taken less than its time.
 const TRIAL_ROWS: [usize; 4] = [8, 32, 128, 344];
 const TRIAL_TIME: Duration = Duration::from_millis(2);
+/// The first round may pay for warming up, so the second has longer to begin.
+const WARMING_TIME: Duration = Duration::from_millis(50);
 const SHAPE_ROWS: usize = 32;
 
 const ENOUGH_OBSERVED: f64 = 64.0;
@@ -121,7 +123,8 @@ impl<'a> Forecaster<'a> {
         let (began, mut tried, mut passed, mut seconds) = (Instant::now(), 0, 0, f64::INFINITY);
         for wanted in TRIAL_ROWS {
             let rows = sample.slice(tried, wanted.min(sample.num_rows() - tried));
-            if rows.num_rows() == 0 || began.elapsed() > TRIAL_TIME {
+            let time = if tried <= TRIAL_ROWS[0] { WARMING_TIME } else { TRIAL_TIME };
+            if rows.num_rows() == 0 || began.elapsed() > time {
                 break;
             }
             let round = Instant::now();

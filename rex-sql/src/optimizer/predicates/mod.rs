@@ -1,5 +1,6 @@
 //! Orders the conditions that call users' functions, and places them among the joins (section 5.1).
 
+mod copies;
 mod forecast;
 mod placement;
 mod ranking;
@@ -26,6 +27,7 @@ pub fn rewrite(optimizer: &Optimizer, plan: LogicalPlan) -> Result<Transformed<L
         other => Ok(Transformed::no(other)),
     })?;
     if optimizer.reshapes() {
+        plan = plan.transform_data(|plan| copies::drop_all(optimizer, plan))?;
         plan = plan.transform_data(|plan| placement::place_all(optimizer, plan))?;
     }
     plan.transform_data(|plan| {
