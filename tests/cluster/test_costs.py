@@ -13,7 +13,7 @@ def walk(walkers: int, steps: int) -> str:
                UNION UNTIL FIXPOINT BY id OR AFTER 3 ITERATIONS (
                  SELECT id, (k + step) % {steps}, b, c, d, e, f, a + step
                  FROM t JOIN (SELECT value AS k, value % 3 AS step FROM range({steps}))
-                   USING (k))"""
+                   steps USING (k))"""
 
 
 def test_the_bandwidth_decides_between_broadcast_and_rehash(tmp_path):
