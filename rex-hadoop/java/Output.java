@@ -10,6 +10,7 @@ final class Output {
   private final Buffer sources = new Buffer();
   private final OutputColumn keys;
   private final OutputColumn values;
+  private boolean hasStrays;
 
   Output(Job job, CellType keyType, CellType valueType) {
     keys = new OutputColumn(keyType, job.code.getName(), "key");
@@ -25,6 +26,11 @@ final class Output {
     sources.putInt(source);
   }
 
+  /** For a pair that a reducer writes in setup or cleanup, which belongs to no group. */
+  synchronized void noteStray() {
+    hasStrays = true;
+  }
+
   synchronized int rows() {
     return sources.size() / Integer.BYTES;
   }
@@ -35,5 +41,6 @@ final class Output {
     reply.put(sources);
     keys.encode(reply);
     values.encode(reply);
+    reply.write(hasStrays ? 1 : 0);
   }
 }

@@ -25,6 +25,7 @@ final class ReduceInput implements ReduceContext.ValueIterator<Object> {
   private int mark = -1;
 
   private int keysRead;
+  private boolean isAtKey;
 
   ReduceInput(Task task, InputColumn keys, InputColumn values, int[] groups) throws Throwable {
     this.task = task;
@@ -39,11 +40,11 @@ final class ReduceInput implements ReduceContext.ValueIterator<Object> {
 
   /** Moves to the next key, past any values that the reducer left unread. */
   boolean nextKey() {
-    if (end == keys.rows) {
-      next = end;
+    next = end;
+    isAtKey = end < keys.rows;
+    if (!isAtKey) {
       return false;
     }
-    next = end;
     end = order.endOfRun(next);
     mark = -1;
     keysRead++;
@@ -60,6 +61,10 @@ final class ReduceInput implements ReduceContext.ValueIterator<Object> {
     load(loaded + 1, true);
     next = loaded + 1;
     return true;
+  }
+
+  boolean isAtKey() {
+    return isAtKey;
   }
 
   int group() {

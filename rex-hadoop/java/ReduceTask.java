@@ -52,6 +52,9 @@ final class ReduceTask extends WrappedReducer<Object, Object, Object, Object> {
   }
 
   private void emit(Object key, Object value) throws IOException {
+    if (!input.isAtKey()) {
+      output.noteStray();
+    }
     output.write(input.group(), key, value);
   }
 

@@ -9,6 +9,7 @@ mod classpath;
 mod counters;
 mod frame;
 mod groups;
+mod history;
 mod host;
 mod job;
 mod jvm;
@@ -69,8 +70,12 @@ impl Hadoop {
         let (Self { tasks, audience }, name) = (self.clone(), template.name().to_owned());
         template.with_binder(move |constants| {
             let Some(tasks) = &tasks else {
+                let given = match audience {
+                    Audience::Owner => "--classpath, or classpath= in Python,",
+                    Audience::Remote => "--classpath on each rex serve and rex worker,",
+                };
                 return plan_err!(
-                    "{name} needs --classpath, or classpath= in Python, to find {} and Hadoop's jars",
+                    "{name} needs {given} to find {} and Hadoop's jars",
                     constants.subject
                 );
             };

@@ -32,5 +32,5 @@ fn map(tasks: &Tasks, job: &Job, Deltas { rows, .. }: &Deltas) -> Result<Emitted
     let types = tasks.describe(job, offered(&types_of(rows.schema_ref().fields()))?)?;
     let ([keys, values], mut input) = (Cells::of_pairs(rows.columns())?, Input::new(&types.input));
     (0..rows.num_rows()).for_each(|row| input.push(keys.get(row), values.get(row)));
-    tasks.run(job, &types, input)
+    Ok(tasks.run(job, &types, input)?.pairs)
 }

@@ -11,6 +11,7 @@ use rex_core::handlers::{
 };
 
 use crate::groups::Groups;
+use crate::history::History;
 use crate::job::{Job, Pair, Role, Types, offered, open_signature, types_of};
 use crate::tasks::{Input, Tasks};
 
@@ -41,7 +42,7 @@ fn aggregate(jobs: &Arc<Jobs>, job: &Job) -> Handler {
     let start = move |call: &Signature| {
         let types = jobs.types(role, &types_of(call.arguments()))?;
         let (tasks, groups) = (Arc::clone(&jobs.tasks), Groups::new(&types.input));
-        Ok(Reducing { tasks, job: job.clone(), types, groups })
+        Ok(Reducing { tasks, job: job.clone(), types, groups, history: History::default() })
     };
     Handler::aggregate(NAME, open_signature(), start)
         .with_typer(move |columns| Ok(typed.types(role, columns)?.signature()))
@@ -80,11 +81,13 @@ struct Reducing {
     job: Job,
     types: Types,
     groups: Groups,
+    history: History,
 }
 
 impl AggregateState for Reducing {
     fn update(&mut self, deltas: &Deltas) -> Result<Emitted> {
         let Deltas { op, rows, old, groups, group_count, .. } = deltas;
+        self.history.update()?;
         self.groups.reserve(*group_count);
         match (op, old) {
             (Annotation::Insert | Annotation::Adjust, _) => self.groups.add(groups, rows)?,
@@ -106,7 +109,9 @@ impl AggregateState for Reducing {
                 .for_each(|[key, value]| input.push_in_group(group, key, value));
             if input.size() >= TASK_BYTES || at + 1 == groups.len() && !input.is_empty() {
                 let full = std::mem::replace(&mut input, Input::new(&self.types.input));
-                outputs.push(self.tasks.run(&self.job, &self.types, full)?);
+                let output = self.tasks.run(&self.job, &self.types, full)?;
+                self.history.answer(output.has_strays)?;
+                outputs.push(output.pairs);
             }
         }
         joined(outputs)
@@ -124,11 +129,17 @@ fn joined(mut outputs: Vec<Emitted>) -> Result<Emitted> {
 
 impl State for Reducing {
     fn save(&self) -> Result<Vec<RecordBatch>> {
-        Ok(vec![self.groups.save()?])
+        Ok(vec![self.groups.save()?, self.history.save()?])
     }
 
     fn restore(&mut self, saved: Vec<RecordBatch>) -> Result<()> {
-        saved.iter().try_for_each(|batch| self.groups.restore(batch))
+        for batch in &saved {
+            match History::restore(batch) {
+                Some(history) => self.history = history,
+                None => self.groups.restore(batch)?,
+            }
+        }
+        Ok(())
     }
 
     fn size(&self) -> usize {

@@ -32,6 +32,14 @@ pub struct Input {
     groups: Vec<u8>,
 }
 
+/// What a task wrote.
+pub struct Output {
+    /// Each belongs to the input row, or group, that the task had reached.
+    pub pairs: Emitted,
+    /// Whether a reducer wrote any before its first key or after its last.
+    pub has_strays: bool,
+}
+
 impl Input {
     pub fn new([key, value]: &Pair) -> Self {
         Self { rows: 0, keys: Column::new(key), values: Column::new(value), groups: Vec::new() }
@@ -93,8 +101,7 @@ impl Tasks {
         Ok(types)
     }
 
-    /// Each row that it gives belongs to the input row, or group, that the task had reached.
-    pub fn run(&self, job: &Job, types: &Types, input: Input) -> Result<Emitted> {
+    pub fn run(&self, job: &Job, types: &Types, input: Input) -> Result<Output> {
         let mut request = Request::new(RUN);
         job.write(&mut request);
         types.input.iter().chain(&types.output).for_each(|cells| request.string(&cells.name()));
@@ -109,7 +116,8 @@ impl Tasks {
         let sources = reply.numbers(rows, u32::from_le_bytes)?;
         let keys = types.output[0].read(&mut reply, rows, "key")?;
         let values = types.output[1].read(&mut reply, rows, "value")?;
+        let [strays] = reply.array::<1>()?;
         self.counters.add(&mut reply)?;
-        Ok(Emitted::new(sources, vec![keys, values]))
+        Ok(Output { pairs: Emitted::new(sources, vec![keys, values]), has_strays: strays != 0 })
     }
 }
