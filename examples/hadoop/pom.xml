@@ -1,0 +1,52 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Hadoop's jars, and what they need for local jobs and codecs:
+     mvn -q dependency:copy -DoutputDirectory=DIR -->
+<project xmlns="http://maven.apache.org/POM/4.0.0">
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>rex</groupId>
+  <artifactId>hadoop-jars</artifactId>
+  <version>0</version>
+  <packaging>pom</packaging>
+  <build>
+    <plugins>
+      <plugin>
+        <artifactId>maven-dependency-plugin</artifactId>
+        <version>3.6.1</version>
+        <configuration>
+          <artifactItems>
+            <artifactItem>
+              <groupId>org.apache.hadoop</groupId>
+              <artifactId>hadoop-client-api</artifactId>
+              <version>3.4.1</version>
+            </artifactItem>
+            <artifactItem>
+              <groupId>org.apache.hadoop</groupId>
+              <artifactId>hadoop-client-runtime</artifactId>
+              <version>3.4.1</version>
+            </artifactItem>
+            <artifactItem>
+              <groupId>org.slf4j</groupId>
+              <artifactId>slf4j-api</artifactId>
+              <version>1.7.36</version>
+            </artifactItem>
+            <artifactItem>
+              <groupId>commons-logging</groupId>
+              <artifactId>commons-logging</artifactId>
+              <version>1.2</version>
+            </artifactItem>
+            <artifactItem>
+              <groupId>org.xerial.snappy</groupId>
+              <artifactId>snappy-java</artifactId>
+              <version>1.1.10.4</version>
+            </artifactItem>
+            <artifactItem>
+              <groupId>org.lz4</groupId>
+              <artifactId>lz4-java</artifactId>
+              <version>1.7.1</version>
+            </artifactItem>
+          </artifactItems>
+        </configuration>
+      </plugin>
+    </plugins>
+  </build>
+</project>
