@@ -1,0 +1,1 @@
+"""The paper's comparison with Hadoop: one PageRank, run in four ways."""
