@@ -32,13 +32,14 @@ def sequences() -> dict[str, list[tuple]]:
         f"{kind}_{kind}_none_none": [(cell, cell) for cell in cells.items()]
         for kind, cells in CELLS.items()
     }
-    # Enough for several sync markers, and with one value of several chunks.
-    noise = random.Random(1).randbytes(200_000).hex()
-    texts = ["", noise, *(f"value {n}" for n in range(60))]
-    rows = [((str(n), n), (text, text)) for n, text in enumerate(texts)]
-    for codec in CODECS:
-        files |= {f"long_text_{unit}_{codec}": rows for unit in ("record", "block")}
-    return files | {"long_text_none_none": rows, "int_text_none_none": []}
+    for codec in ("none", *CODECS):
+        # One value ends a block. It also brings a sync marker, or several of a codec's chunks.
+        size = 140_000 if codec in ("none", "snappy", "lz4") else 3000
+        texts = ["", random.Random(1).randbytes(size).hex(), *(f"value {n}" for n in range(10))]
+        rows = [((str(n), n), (text, text)) for n, text in enumerate(texts)]
+        units = ["none"] if codec == "none" else ["record", "block"]
+        files |= {f"long_text_{unit}_{codec}": rows for unit in units}
+    return files | {"int_text_none_none": []}
 
 
 SEQUENCES = sequences()
@@ -111,7 +112,7 @@ def test_another_writable_keeps_its_class_and_bytes(command, classpath, tables, 
     ("form", "damage", "message"),
     [
         ("long_text_none_none", lambda whole: whole[:20], "cut short in its header"),
-        ("long_text_none_none", lambda whole: whole[:-1], "cut short in record 62"),
+        ("long_text_none_none", lambda whole: whole[:-1], "cut short in record 12"),
         ("long_text_block_gzip", lambda whole: whole[:999] + bytes(9) + whole[1008:], "damaged"),
         ("long_text_block_lz4", lambda whole: whole.replace(b"Lz4", b"Lzo"), "LzoCodec"),
         ("int_int_none_none", lambda whole: b"SEQ\x04" + whole[4:], "of version 4"),

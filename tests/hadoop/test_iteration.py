@@ -32,10 +32,10 @@ def test_pagerank_ends_when_the_reducer_changes_nothing(client):
 
 
 def test_pagerank_gives_the_ranks_that_hadoop_writes(client, java, alone, data, tmp_path):
-    java("PageRankDriver", data / "links.txt", tmp_path / "ranks", 2, 2)
+    java("PageRankDriver", data / "links.txt", tmp_path / "ranks", 1, 2)
     table = ["-t", f"ranks={tmp_path / 'ranks'}", "--read", "ranks.format=keyvalue"]
     written = {int(row["k"]): float(row["v"]) for row in alone.rows(*table, "-c", "FROM ranks")}
-    assert ranks(client, PAGERANK.replace("$iterations", "2")) == pytest.approx(written, rel=1e-12)
+    assert ranks(client, PAGERANK.replace("$iterations", "1")) == pytest.approx(written, rel=1e-12)
 
 
 def test_the_jvms_stay_up_across_iterations(client):

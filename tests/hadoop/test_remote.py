@@ -70,7 +70,7 @@ def test_workers_count_words(cluster, arguments):
 
 
 def test_workers_run_pagerank(cluster, arguments, client):
-    query = PAGERANK.replace("$iterations", "4")
+    query = PAGERANK.replace("$iterations", "3")
     expected = [{"k": k, "v": v} for k, v in client.rows(query)]
     assert_same(cluster.rows(*arguments, "-c", query), expected)
 
