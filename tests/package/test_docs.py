@@ -9,13 +9,22 @@ import pytest
 
 import rex
 
-MANUAL = Path(__file__).parents[2] / "docs" / "python.md"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
-def test_the_examples_of_the_manual_hold():
-    examples = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
-    assert examples
-    exec("\n".join(examples), {})
+def python_of(page: Path) -> str:
+    """A block that needs other machines is marked `py`, and so left out."""
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+PAGES = [page.name for page in sorted(DOCS.glob("*.md")) if "import rex" in python_of(page)]
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_examples_of_the_manual_hold(page):
+    names = {}
+    exec(python_of(DOCS / page), names)
+    assert names["rex"] is rex
 
 
 def test_the_example_of_the_package_holds():
