@@ -174,6 +174,14 @@ fn json_keeps_large_ids_in_any_encoding() {
 }
 
 #[test]
+fn a_json_column_of_numbers_and_words_is_text() {
+    let sandbox = Sandbox::new();
+    sandbox.write("e.json", "{\"id\": 1.50, \"at\": [7]}\n{\"id\": \"NA\", \"at\": [true]}\n");
+    let read = sandbox.csv(&["-t", "e=e.json", "-c", "SELECT id, at[1] AS at FROM e"]);
+    assert_eq!(read, "id,at\n1.50,7\nNA,true\n");
+}
+
+#[test]
 fn nans_and_dictionaries_are_read_as_their_values() {
     let sandbox = Sandbox::new();
     let label =

@@ -22,7 +22,7 @@ use rex_physical::plan::RevealLoops;
 use crate::bind::Registry;
 use crate::describe::{Description, describe};
 use crate::logical::IterationCall;
-use crate::planner::LoopPlanner;
+use crate::planner::{GroupedExtremes, LoopPlanner};
 use crate::{Error, Params, Statement, bind, changes, cluster, tables};
 
 /// Runs RQL: tables, settings, and a DataFusion context that can plan fixpoints.
@@ -57,6 +57,7 @@ impl Session {
             let mut state = SessionStateBuilder::new_from_existing(state)
                 .with_session_id(id)
                 .with_query_planner(Arc::new(LoopPlanner::new(inner)))
+                .with_optimizer_rule(Arc::new(GroupedExtremes))
                 .with_physical_optimizer_rule(Arc::new(tables::KeepNans))
                 .with_physical_optimizer_rule(Arc::new(RevealLoops))
                 .build();

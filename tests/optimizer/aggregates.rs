@@ -58,6 +58,15 @@ async fn the_plan_follows_the_aggregate_and_the_data() {
 }
 
 #[tokio::test]
+async fn an_aggregate_of_several_rows_does_not_repeat_those_of_another() {
+    let session = session(DELTA).await;
+    for from in ["many", "(SELECT l.k, r.n FROM l JOIN r USING (k))"] {
+        let query = format!("SELECT k, least_two(n), count(*) FROM {from} GROUP BY k");
+        assert!(same_when_off(&session, "pre_aggregation", &query).await.len() > 12);
+    }
+}
+
+#[tokio::test]
 async fn what_can_fail_is_not_computed_on_rows_that_the_join_drops() {
     let query = "SELECT l.g, sum(100 / (r.k - 12)) FROM l JOIN r USING (k) GROUP BY 1";
     assert_eq!(same_when_off(&session(DELTA).await, "pre_aggregation", query).await.len(), 3);
@@ -78,6 +87,7 @@ const MEASURES: &[&str] = &[
     "avg(r.n)",
     "min(r.g)",
     "max(l.n)",
+    "max(CASE l.n WHEN 0 THEN 'nan'::DOUBLE ELSE l.f END)",
     "bool_and(r.n < 4)",
     "parted_total(l.n)",
     "parted_total(r.n)",

@@ -214,9 +214,14 @@ impl GroupBy {
                 }
                 Running::Handler(call, _, state) => call.run(count, || {
                     let emitted = state.result(groups)?;
-                    let is_one_each = || emitted.groups.iter().collect::<BTreeSet<_>>().len() == groups.len() && emitted.groups.len() == groups.len();
+                    let is_one_each = || {
+                        emitted.groups.iter().collect::<BTreeSet<_>>().len() == groups.len()
+                            && emitted.groups.len() == groups.len()
+                    };
                     if self.needs_one_row && !is_one_each() {
-                        return exec_err!("beside other aggregates, a partial one must give one row for each group");
+                        return exec_err!(
+                            "where there is a multiply, it must give one row for each group"
+                        );
                     }
                     match emitted.groups.iter().find(|group| groups.binary_search(group).is_err()) {
                         Some(other) => exec_err!("it gave a result for group {other} unasked"),

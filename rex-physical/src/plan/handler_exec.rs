@@ -13,7 +13,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
 };
 use futures::channel::mpsc;
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use rex_core::Sign;
 
@@ -23,7 +23,7 @@ use crate::exprs::Expr;
 use crate::handlers::{HandlerSpec, Input};
 use crate::run::Run;
 
-/// A partial aggregate begins afresh after this many, which bounds its memory.
+/// A partial aggregate begins afresh after the rows of this many full batches, which bounds its memory.
 pub const PARTIAL_BATCHES: usize = 32;
 
 #[derive(Clone, Debug)]
@@ -93,6 +93,22 @@ impl HandlerExec {
     }
 }
 
+fn in_shares(
+    input: SendableRecordBatchStream,
+    least_rows: usize,
+) -> impl Stream<Item = Result<Vec<RecordBatch>>> {
+    stream::try_unfold(input.fuse(), move |mut input| async move {
+        let (mut share, mut rows) = (Vec::new(), 0);
+        while rows < least_rows
+            && let Some(batch) = input.try_next().await?
+        {
+            rows += batch.num_rows();
+            share.push(batch);
+        }
+        Ok((!share.is_empty()).then_some((share, input)))
+    })
+}
+
 impl DisplayAs for HandlerExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         match format {
@@ -150,7 +166,7 @@ impl ExecutionPlan for HandlerExec {
             applied.map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten().boxed()
         } else if exec.spec.is_local() {
             let shares = self.inputs[0].execute(partition, Arc::clone(&task))?;
-            let shares = shares.try_chunks(PARTIAL_BATCHES).map_err(|error| error.1);
+            let shares = in_shares(shares, PARTIAL_BATCHES * task.session_config().batch_size());
             let aggregate = move |share| {
                 let exec = exec.clone();
                 Run::spawn(Arc::clone(&task), move |mut run| exec.partial(&mut run, share))

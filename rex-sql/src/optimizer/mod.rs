@@ -36,6 +36,7 @@ use self::samples::Samples;
 use crate::bind::HandlerFunction;
 use crate::logical::walk::{any_node, any_own_expr, as_call};
 use crate::logical::{Handled, as_node};
+use crate::planner::GroupedExtremes;
 
 /// What all the plans of a statement share.
 struct Statement {
@@ -196,12 +197,11 @@ impl OptimizerRule for Rule {
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
         let rewritten = (self.rewrite)(&self.optimizer, plan)?;
-        Ok(match rewritten.transformed {
-            true => {
-                Transformed::yes(OptimizeProjections::new().rewrite(rewritten.data, config)?.data)
-            }
-            false => Transformed::no(rewritten.data),
-        })
+        if !rewritten.transformed {
+            return Ok(rewritten);
+        }
+        let plan = OptimizeProjections::new().rewrite(rewritten.data, config)?.data;
+        Ok(Transformed::yes(GroupedExtremes.rewrite(plan, config)?.data))
     }
 }
 

@@ -8,15 +8,14 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::Sum;
 use datafusion::logical_expr::expr::WindowFunctionDefinition;
 use datafusion::logical_expr::{
-    AggregateUDF, Expr, ExprSchemable, LogicalPlan, Operator, Projection, ScalarUDF, cast, lit,
+    Expr, ExprSchemable, LogicalPlan, Operator, Projection, ScalarUDF, cast, lit,
 };
-use rex_core::Extreme;
-use rex_physical::functions::{CheckedArithmetic, ExtremeAggregate, NarrowSum};
+use rex_physical::functions::{CheckedArithmetic, NarrowSum};
 
+use super::extremes::ordering_all_floats;
 use crate::logical::walk::rewrite_own_exprs;
 
 /// Holds the sum of more 64-bit integers than there can be rows.
@@ -69,22 +68,14 @@ fn widen_sum(mut expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
     }
 }
 
-fn checked(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+fn checked(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
-    let (operator, left, right) = match &mut expr {
+    let (operator, left, right) = match &expr {
         Expr::BinaryExpr(binary) => (binary.op, (*binary.left).clone(), &*binary.right),
         Expr::Negative(value) if type_of(value).is_signed_integer() => {
             (Operator::Minus, lit(ScalarValue::new_zero(&type_of(value))?), &**value)
         }
-        Expr::AggregateFunction(call)
-            if call.params.args.first().is_some_and(|a| type_of(a).is_floating()) =>
-        {
-            let Some(extreme) = builtin_extreme(&call.func) else {
-                return Ok(Transformed::no(expr));
-            };
-            call.func = Arc::new(ExtremeAggregate::value(extreme).into());
-            return Ok(Transformed::yes(expr));
-        }
+        Expr::AggregateFunction(_) => return Ok(ordering_all_floats(expr, schema)),
         _ => return Ok(Transformed::no(expr)),
     };
     let is_integer = |_: &_| type_of(&left).is_integer() && type_of(&left) == type_of(right);
@@ -94,9 +85,4 @@ fn checked(mut expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         }
         None => Transformed::no(expr),
     })
-}
-
-pub fn builtin_extreme(function: &AggregateUDF) -> Option<Extreme> {
-    let inner = function.inner();
-    inner.is::<Min>().then_some(Extreme::Min).or(inner.is::<Max>().then_some(Extreme::Max))
 }

@@ -4,6 +4,7 @@ mod checked;
 pub mod dependence;
 mod distributed;
 mod explain;
+mod extremes;
 mod handled;
 mod operators;
 mod planned_table;
@@ -32,6 +33,7 @@ use rex_physical::checkpoint::{Checkpoints, Place};
 use rex_physical::functions::ScalarSlot;
 use rex_physical::plan::{self, FixpointExec, HandlerExec, LoopSpec, Plan};
 
+pub use self::extremes::GroupedExtremes;
 use self::sharing::SharedScans;
 use self::step::StepPlanner;
 use crate::cluster::{self, handlers_called};

@@ -17,7 +17,7 @@ use rex_physical::functions::{ExtremeAggregate, as_operators};
 use rex_physical::plan::{AggregateCall, AggregateSpec, DeltaExec, Function, JoinSpec, Plan};
 use rex_physical::shard::JoinSizes;
 
-use super::checked::builtin_extreme;
+use super::extremes::builtin_extreme;
 use super::handled;
 use crate::logical::walk::any_own_expr;
 use crate::logical::{Handled, as_node};

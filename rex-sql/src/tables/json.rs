@@ -25,13 +25,14 @@ pub struct JsonFile {
 }
 
 impl JsonFile {
-    /// A key that only later rows have would vanish silently, so all rows decide it.
-    pub fn schema(self, file: Reader, start: &str) -> Result<Schema> {
-        let (mut lines, mut numbers) = (Lines::new(file, self.encoding, false), Numbers::default());
+    /// A key that only later rows have would vanish silently, so all rows decide it. It also tells
+    /// whether some column is text because it has values of several kinds.
+    pub fn schema(self, file: Reader, start: &str) -> Result<(Schema, bool)> {
+        let (mut lines, mut values) = (Lines::new(file, self.encoding, false), Values::default());
         let mut failure = None;
         let objects = std::iter::from_fn(|| {
             let object = next_object(&mut lines).map_err(|error| failure = Some(error)).ok()??;
-            numbers.note(&object);
+            values.note(&object);
             Some(Ok::<_, ArrowError>(object))
         });
         let schema = infer_json_schema_from_iterator(objects);
@@ -39,11 +40,11 @@ impl JsonFile {
             || schema.map_err(|error| plan_datafusion_err!("line {}: {error}", lines.number)),
             Err,
         )?;
-        let (keys, mut fields) = (keys(start), numbers.exact_fields(schema.fields()));
+        let (keys, mut fields) = (keys(start), values.exact_fields(schema.fields()));
         fields.sort_by_cached_key(|field| {
             keys.iter().position(|key| key == field.name()).unwrap_or(usize::MAX)
         });
-        Ok(Schema::new(fields))
+        Ok((Schema::new(fields), values.is_mixed()))
     }
 }
 
@@ -69,7 +70,10 @@ impl Decode for JsonFile {
 
     fn batches(&self, file: Reader, Wanted { schema, batch_size, .. }: Wanted) -> Result<Batches> {
         let mut lines = Lines::new(file, self.encoding, false);
-        let mut decoder = ReaderBuilder::new(schema).with_batch_size(batch_size).build_decoder()?;
+        let mut decoder = ReaderBuilder::new(schema)
+            .with_coerce_primitive(true)
+            .with_batch_size(batch_size)
+            .build_decoder()?;
         Ok(Box::new(move || {
             let mut size = 0;
             while decoder.len() < batch_size && size < BATCH_BYTES && lines.advance()? {
@@ -80,19 +84,25 @@ impl Decode for JsonFile {
     }
 }
 
-/// What the numbers at one place in the objects are. Arrow makes floats of those beyond 63 bits.
+/// What the values at one place in the objects are. Arrow makes floats of integers beyond 63 bits.
 #[derive(Default)]
-struct Numbers {
+struct Values {
+    has_text: bool,
+    has_truth: bool,
+    has_number: bool,
     has_large: bool,
     has_negative: bool,
     has_float: bool,
     within: HashMap<String, Self>,
 }
 
-impl Numbers {
+impl Values {
     fn note(&mut self, value: &Value) {
         match value {
+            Value::String(_) => self.has_text = true,
+            Value::Bool(_) => self.has_truth = true,
             Value::Number(number) => {
+                self.has_number = true;
                 self.has_large |= number.is_u64() && !number.is_i64();
                 self.has_negative |= number.is_i64() && !number.is_u64();
                 self.has_float |= number.is_f64();
@@ -101,13 +111,18 @@ impl Numbers {
             Value::Object(object) => {
                 for (key, value) in object {
                     match self.within.get_mut(key) {
-                        Some(numbers) => numbers.note(value),
+                        Some(values) => values.note(value),
                         None => self.within.entry(key.clone()).or_default().note(value),
                     }
                 }
             }
-            _ => {}
+            Value::Null => {}
         }
+    }
+
+    fn is_mixed(&self) -> bool {
+        let kinds = [self.has_text, self.has_truth, self.has_number];
+        kinds.into_iter().filter(|&has| has).count() > 1 || self.within.values().any(Self::is_mixed)
     }
 
     fn exact_fields(&self, fields: &Fields) -> Vec<FieldRef> {

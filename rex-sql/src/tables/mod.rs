@@ -164,8 +164,8 @@ async fn examine(
             let reader = bytes::open(&*file.store, &file.meta, 0..file.meta.size, compression);
             let schema = bytes::read_with(reader.await?, move |file| json.schema(file, &text));
             let usual = JsonFormat::default().with_file_compression_type(compression);
-            let usual = start.encoding.is_none().then(|| Arc::new(usual) as _);
-            let (schema, own) = (schema.await?, Some(Arc::new(json) as _));
+            let ((schema, is_mixed), own) = (schema.await?, Some(Arc::new(json) as _));
+            let usual = (start.encoding.is_none() && !is_mixed).then(|| Arc::new(usual) as _);
             return Ok(Examined::Other(Other { kind, schema, usual, own }));
         }
         Format::Sequence | Format::Lines | Format::KeyValue => {

@@ -96,6 +96,7 @@ fn choice(
         let weighted = [0, 1].map(|at| grouped[at] && own != Some(at));
         results.push(split.add(measure, &join.schema, own, weighted)?);
     }
+    split.is_sound().then_some(())?;
 
     let dearest = |measures: &[&Measure]| measures.iter().map(|one| one.cost()).fold(1.0, f64::max);
     let (mut keys, mut rows, mut cost, mut joined) = ([None, None], [(0.0, 0.0); 2], 0.0, joined);

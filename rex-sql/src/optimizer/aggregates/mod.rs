@@ -97,7 +97,8 @@ fn before_rehash(
     }
     let mut split = Split::default();
     let own = |measure| split.add(measure, group_by.input.schema(), Some(0), [false; 2]);
-    let Some(results) = group_by.measures.iter().map(own).collect::<Option<Vec<_>>>() else {
+    let results = group_by.measures.iter().map(own).collect::<Option<Vec<_>>>();
+    let Some(results) = results.filter(|_| split.is_sound()) else {
         return Ok(None);
     };
     let sizes =

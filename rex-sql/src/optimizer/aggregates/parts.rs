@@ -71,6 +71,7 @@ pub struct Split {
     /// Calls of `multiply`, with their arguments and the names of their results.
     multiplied: Vec<(Call, Vec<Expr>, String)>,
     finals: Vec<Named>,
+    may_vary_rows: bool,
 }
 
 impl Split {
@@ -143,6 +144,12 @@ impl Split {
         }
     }
 
+    /// A partial aggregate that has no `multiply` may give any number of rows for a group, which
+    /// would repeat or drop the rows of any other.
+    pub fn is_sound(&self) -> bool {
+        !self.may_vary_rows || self.finals.len() == 1
+    }
+
     fn weight(&mut self, weighted: [bool; 2]) -> Option<Expr> {
         let counts = (0..2).filter(|&side| weighted[side]).map(|side| {
             let count =
@@ -167,6 +174,7 @@ impl Split {
             })
         };
         let (hints, parts) = (whole.handler.hints(), whole.handler.hints().parts.as_ref()?);
+        self.may_vary_rows |= hints.multiply.is_none();
         let partial = call(&parts.partial, whole.signature.arguments())?;
         let outputs = partial.signature.outputs().clone();
         let merge =
