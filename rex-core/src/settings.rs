@@ -6,6 +6,8 @@ use std::time::Duration;
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::{Result, config_datafusion_err, config_err};
 
+use crate::handlers::Signature;
+
 /// How a step is evaluated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -117,6 +119,15 @@ impl Default for Settings {
 impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get::<Self>().cloned().unwrap_or_default()
+    }
+
+    /// Whether a function's results are kept. Those with an annotation depend on more than the
+    /// arguments, and `no_delta` is to do all its work again.
+    pub fn caches(&self, function: &Signature) -> bool {
+        function.is_deterministic()
+            && !function.sets_op()
+            && self.mode == Mode::Delta
+            && self.optimizer.allows(Optimization::FunctionCache)
     }
 }
 

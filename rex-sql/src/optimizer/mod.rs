@@ -121,8 +121,7 @@ impl Optimizer {
     pub fn reasons(&self, handlers: &[Handler]) -> Vec<String> {
         let cached = handlers.iter().filter(|handler| {
             matches!(handler.kind(), Kind::Scalar(_) | Kind::Table(_))
-                && handler.signature().is_deterministic()
-                && self.allows(Optimization::FunctionCache)
+                && self.statement.settings.caches(handler.signature())
         });
         for name in cached.map(Handler::name) {
             self.explain(format!(

@@ -3,7 +3,7 @@
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
 use datafusion::physical_expr::aggregate::LoweredAggregateBuilder;
-use rex_core::{Optimization, Settings};
+use rex_core::Settings;
 use rex_physical::handlers::{
     self, ApplySpec, Cache, GroupBySpec, HandlerSpec, JoinHandlerSpec, SettleSpec,
 };
@@ -12,7 +12,7 @@ use crate::logical::{Handled, Measure, Work};
 
 pub fn spec(state: &SessionState, node: &Handled) -> Result<HandlerSpec> {
     let input = node.inputs[0].schema();
-    let caches = Settings::of(state.config_options()).optimizer.allows(Optimization::FunctionCache);
+    let settings = Settings::of(state.config_options());
     let measure = |measure| match measure {
         Measure::Handler(call, first) => Ok(handlers::Measure::Handler(call, first)),
         Measure::Builtin(function) => {
@@ -24,7 +24,7 @@ pub fn spec(state: &SessionState, node: &Handled) -> Result<HandlerSpec> {
     };
     Ok(match node.work.clone() {
         Work::Apply { call, arguments, mark } => HandlerSpec::Apply(ApplySpec {
-            cache: (caches && call.signature.is_deterministic()).then(Cache::default),
+            cache: settings.caches(&call.signature).then(Cache::default),
             call,
             arguments: arguments.iter().map(|name| node.position(name)).collect::<Result<_>>()?,
             carried: node.work.carried(input),

@@ -11,8 +11,8 @@ use datafusion::logical_expr::{
     ScalarUDFImpl, Signature, Volatility,
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
+use rex_core::Settings;
 use rex_core::handlers::{Handler, Kind};
-use rex_core::{Optimization, Settings};
 use rex_physical::handlers::{Cache, Call};
 
 use super::types::{check, fits, resolve};
@@ -140,8 +140,7 @@ impl ScalarUDFImpl for HandlerFunction {
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let given: Vec<_> = call.args.iter().map(ColumnarValue::data_type).collect();
-        let is_cached = self.handler.signature().is_deterministic()
-            && Settings::of(&call.config_options).optimizer.allows(Optimization::FunctionCache);
+        let is_cached = Settings::of(&call.config_options).caches(self.handler.signature());
         self.call_on(&given)?.scalar(call.args, call.number_rows, is_cached.then_some(&self.cache))
     }
 }
