@@ -28,9 +28,9 @@ import org.apache.hadoop.util.StringUtils;
 /**
  * Converts files between tab-separated lines and SequenceFiles, with Hadoop's own classes.
  *
- * <p>KEY_VALUE_UNIT_CODEC.tsv becomes a .seq. The types are text, int, long, float, double, boolean,
- * bytes (in hexadecimal) and null (an empty field). A .seq becomes a .tsv, whose first line is the
- * name that it would have.
+ * <p>KEY_VALUE_UNIT_CODEC.tsv becomes a .seq. The types are text, int, long, float, double,
+ * boolean, bytes (in hexadecimal) and null (an empty field). A .seq becomes a .tsv, whose first
+ * line is the name that it would have.
  */
 public final class SequenceFiles {
   private SequenceFiles() {}
