@@ -26,6 +26,14 @@ fn state_spills_under_a_memory_limit_and_leaves_no_file() {
         // A large relation.
         "WITH t (id, dist) AS (SELECT value, 0 FROM range(400)) UNION UNTIL FIXPOINT (
            SELECT id * 300 + value, (dist + 1) % 2 FROM t, range(300) WHERE id < 400)",
+        // Text that views point to, as Parquet's is.
+        "WITH t (id, dist) AS (SELECT 0, 0) UNION UNTIL FIXPOINT OR AFTER 2 ITERATIONS (
+           SELECT k + 1, k FROM t JOIN (
+             SELECT value AS k, arrow_cast(repeat('x', 2000) || value, 'Utf8View') AS x FROM range(6000))
+           ON k = id AND strpos(x, CAST(id AS TEXT)) > 0)",
+        // Long values.
+        "WITH t (id, dist, s) AS (SELECT value, value, repeat('x', 300) || value FROM range(24000))
+         UNION UNTIL FIXPOINT BY id (SELECT id, 0, s FROM t WHERE id < 5)",
     ] {
         let script = format!("{EDGES}; {query} SELECT count(*) AS n, sum(dist) AS total FROM t");
         let limited = |folder: &str| {

@@ -7,24 +7,13 @@ use rex_flight::{Cluster, Security};
 use rex_hadoop::{Audience, Hadoop, counters_on_cluster};
 use rex_sql::Session;
 
-use crate::Extras;
 use crate::args::{EngineOptions, Resources};
 use crate::failure::{Failure, note};
 use crate::network::{cluster_token, read};
+use crate::{Extras, huge_pages};
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
-}
-
-/// A huge page is resident whole, however little of it is in use.
-#[allow(unsafe_code)]
-fn refuse_huge_pages() {
-    // SAFETY: it takes no pointer. Without it, a process under 128M peaks 24 to 63 MiB higher.
-    #[cfg(target_os = "linux")]
-    unsafe {
-        let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
-        libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused);
-    }
 }
 
 impl Resources {
@@ -39,7 +28,7 @@ impl Resources {
         audience: Audience,
     ) -> Result<Session, Failure> {
         if self.memory_limit.is_some() {
-            refuse_huge_pages();
+            huge_pages::allow(false);
         }
         let config = config.with_information_schema(true).with_target_partitions(self.threads());
         let context =

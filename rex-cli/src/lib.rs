@@ -5,6 +5,7 @@ mod args;
 mod checkpoint;
 mod engine;
 mod failure;
+mod huge_pages;
 mod network;
 mod output;
 mod progress;

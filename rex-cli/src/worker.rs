@@ -3,18 +3,19 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::pin::pin;
+use std::sync::Arc;
 
 use datafusion::prelude::SessionConfig;
 use futures::StreamExt;
 use rex_flight::{Worker, WorkerOptions};
 use rex_hadoop::Audience;
 
-use crate::Extras;
 use crate::args::Resources;
 use crate::engine::cores;
 use crate::failure::{Failure, note};
 use crate::network::{ACCESS, Exposure, address, cluster_token, stop_signals};
 use crate::runner::STACK_BYTES;
+use crate::{Extras, huge_pages};
 
 #[derive(clap::Args)]
 pub struct WorkerArgs {
@@ -68,11 +69,16 @@ pub fn run(args: &WorkerArgs, extras: &Extras) -> Result<(), Failure> {
         data: args.data.clone(),
         unpack,
     };
+    huge_pages::allow(false);
     let session = args.resources.session(SessionConfig::new(), extras, Audience::Remote)?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(args.resources.threads().min(cores())).thread_name("rex-io");
     // Streams that were stopped one by one would seem to their readers to have ended well.
     let runtime = Box::leak(Box::new(runtime.thread_stack_size(STACK_BYTES).enable_all().build()?));
+    if args.resources.memory_limit.is_none() {
+        let pool = Arc::clone(&session.context().runtime_env().memory_pool);
+        runtime.spawn(huge_pages::allow_while_large(pool));
+    }
     runtime.block_on(async {
         let worker = Worker::bind(&session, options).await.map_err(Failure::Statement)?;
         let mut signals = pin!(stop_signals()?);

@@ -188,6 +188,16 @@ impl Cells {
         })
     }
 
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Fixed(_, bytes) => bytes.len(),
+            Self::Variable(offsets, _) => {
+                size_of_val(&offsets[..]) + (offsets[offsets.len() - 1] - offsets[0]) as usize
+            }
+        }
+    }
+
+    #[inline]
     pub fn get(&self, row: usize) -> &[u8] {
         match self {
             Self::Fixed(width, bytes) => &bytes[row * width..][..*width],
@@ -195,6 +205,16 @@ impl Cells {
                 &bytes[offsets[row] as usize..offsets[row + 1] as usize]
             }
         }
+    }
+}
+
+/// Copies a number without a call to `memcpy`.
+#[inline]
+pub fn copy_cell(room: &mut [u8], cell: &[u8]) {
+    match cell.len() {
+        4 => room[..4].copy_from_slice(&cell[..4]),
+        8 => room[..8].copy_from_slice(&cell[..8]),
+        _ => room.copy_from_slice(cell),
     }
 }
 
@@ -211,8 +231,13 @@ impl Column {
         Self { offsets, bytes: Vec::new() }
     }
 
+    #[inline]
     pub fn push(&mut self, cell: &[u8]) {
-        self.bytes.extend_from_slice(cell);
+        match cell.len() {
+            4 => self.bytes.extend_from_slice(&cell[..4]),
+            8 => self.bytes.extend_from_slice(&cell[..8]),
+            _ => self.bytes.extend_from_slice(cell),
+        }
         if !self.offsets.is_empty() {
             self.offsets.extend_from_slice(&(self.bytes.len() as u32).to_le_bytes());
         }

@@ -2,46 +2,26 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, LargeBinaryArray, RecordBatch};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, LargeBinaryArray, RecordBatch};
 use datafusion::common::{Result, exec_err};
 use foldhash::HashMap;
 
-use crate::cells::{CellType, Cells};
+use crate::cells::Cells;
 use crate::job::Pair;
+use crate::packing::{Grouped, Packing, Sorted};
 
-/// How pairs are packed one after another: a cell of no fixed width follows its length.
-#[derive(Clone, Copy)]
-struct Packing([Option<usize>; 2]);
-
-impl Packing {
-    fn push(self, packed: &mut Vec<u8>, pair: [&[u8]; 2]) {
-        packed.reserve(pair[0].len() + pair[1].len() + 2 * size_of::<u32>());
-        for (width, cell) in self.0.into_iter().zip(pair) {
-            if width.is_none() {
-                packed.extend_from_slice(&(cell.len() as u32).to_le_bytes());
-            }
-            packed.extend_from_slice(cell);
-        }
-    }
-
-    fn pairs(self, mut packed: &[u8]) -> impl Iterator<Item = [&[u8]; 2]> {
-        std::iter::from_fn(move || match packed.is_empty() {
-            true => None,
-            false => Some([take_cell(&mut packed, self.0[0])?, take_cell(&mut packed, self.0[1])?]),
-        })
-    }
-}
-
-fn take_cell<'a>(packed: &mut &'a [u8], width: Option<usize>) -> Option<&'a [u8]> {
-    let length = match width {
-        Some(width) => width,
-        None => u32::from_le_bytes(packed.split_off(..4)?.try_into().ok()?) as usize,
-    };
-    packed.split_off(..length)
+/// Most reducers are read once, and so groups get buffers of their own only if they change later.
+enum Stage {
+    Arriving(Vec<Grouped>),
+    Read(Sorted),
+    Changing,
 }
 
 pub struct Groups {
     packing: Packing,
+    stage: Stage,
+    count: usize,
+    /// By group, once they are [`Stage::Changing`].
     added: Vec<Vec<u8>>,
     /// Pairs wait here to be taken out together, as each would cost a search of its group.
     removed: HashMap<usize, Vec<u8>>,
@@ -50,18 +30,39 @@ pub struct Groups {
 
 impl Groups {
     pub fn new(types: &Pair) -> Self {
-        let widths = types.each_ref().map(CellType::width);
-        // A pair must take some bytes, to be counted.
-        let packing = Packing(if widths == [Some(0); 2] { [None; 2] } else { widths });
-        Self { packing, added: Vec::new(), removed: HashMap::default(), capacity: 0 }
+        let (packing, stage) = (Packing::new(types), Stage::Arriving(Vec::new()));
+        let (added, removed) = Default::default();
+        Self { packing, stage, count: 0, added, removed, capacity: 0 }
     }
 
     pub fn reserve(&mut self, group_count: usize) {
-        self.added.resize_with(group_count.max(self.added.len()), Vec::new);
+        self.count = self.count.max(group_count);
+    }
+
+    fn sort(&mut self) {
+        if let Stage::Arriving(batches) = &self.stage {
+            let sorted = self.packing.sort(batches, self.count);
+            (self.capacity, self.stage) = (sorted.size(), Stage::Read(sorted));
+        }
+    }
+
+    fn separate(&mut self) {
+        self.sort();
+        if let Stage::Read(sorted) = std::mem::replace(&mut self.stage, Stage::Changing) {
+            self.added = (0..self.count).map(|group| sorted.get(group).to_vec()).collect();
+            self.capacity = self.added.iter().map(Vec::capacity).sum();
+        }
+        self.added.resize_with(self.count, Vec::new);
     }
 
     pub fn add(&mut self, groups: &[u32], rows: &RecordBatch) -> Result<()> {
         let [keys, values] = Cells::of_pairs(rows.columns())?;
+        if let Stage::Arriving(batches) = &mut self.stage {
+            self.capacity += size_of_val(groups) + keys.size() + values.size();
+            batches.push((groups.to_vec(), [keys, values]));
+            return Ok(());
+        }
+        self.separate();
         for (row, &group) in groups.iter().enumerate() {
             let packed = &mut self.added[group as usize];
             let before = packed.capacity();
@@ -73,6 +74,7 @@ impl Groups {
 
     pub fn remove(&mut self, groups: &[u32], rows: &RecordBatch) -> Result<()> {
         let [keys, values] = Cells::of_pairs(rows.columns())?;
+        self.separate();
         for (row, group) in groups.iter().map(|&group| group as usize).enumerate() {
             let packed = self.removed.entry(group).or_default();
             let before = packed.capacity();
@@ -87,8 +89,16 @@ impl Groups {
     }
 
     pub fn pairs(&mut self, group: u32) -> impl Iterator<Item = [&[u8]; 2]> {
+        self.sort();
         self.settle(group as usize);
-        self.packing.pairs(self.added.get(group as usize).map_or(&[], Vec::as_slice))
+        self.packing.pairs(self.packed(group as usize))
+    }
+
+    fn packed(&self, group: usize) -> &[u8] {
+        match &self.stage {
+            Stage::Read(sorted) => sorted.get(group),
+            _ => self.added.get(group).map_or(&[], Vec::as_slice),
+        }
     }
 
     fn settle(&mut self, group: usize) {
@@ -112,8 +122,15 @@ impl Groups {
 
     /// A row for each group.
     pub fn save(&self) -> Result<RecordBatch> {
-        let added = LargeBinaryArray::from_iter_values(&self.added);
-        let removed = (0..self.added.len()).map(|group| self.removed.get(&group));
+        let groups = 0..self.count;
+        let added = match &self.stage {
+            Stage::Arriving(batches) => {
+                let sorted = self.packing.sort(batches, self.count);
+                LargeBinaryArray::from_iter_values(groups.clone().map(|group| sorted.get(group)))
+            }
+            _ => LargeBinaryArray::from_iter_values(groups.clone().map(|group| self.packed(group))),
+        };
+        let removed = groups.map(|group| self.removed.get(&group));
         let removed = LargeBinaryArray::from_iter(removed);
         let columns: [(_, ArrayRef); 2] =
             [("added", Arc::new(added)), ("removed", Arc::new(removed))];
@@ -126,6 +143,8 @@ impl Groups {
         let (Some(added), Some(removed)) = (column("added"), column("removed")) else {
             return exec_err!("its saved state is not a reducer's");
         };
+        self.separate();
+        self.count += added.len();
         for (added, removed) in added.iter().zip(removed) {
             let (added, removed) = (added.unwrap_or_default().to_vec(), removed.map(Vec::from));
             self.capacity += added.capacity() + removed.as_ref().map_or(0, Vec::capacity);

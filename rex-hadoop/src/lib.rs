@@ -14,6 +14,7 @@ mod host;
 mod job;
 mod jvm;
 mod map;
+mod packing;
 mod pool;
 mod reduce;
 mod tasks;

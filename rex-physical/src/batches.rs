@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
+use datafusion::arrow::array::{
+    ArrayData, ArrayRef, MAX_INLINE_VIEW_LEN, RecordBatch, RecordBatchOptions, UInt32Array,
+};
 use datafusion::arrow::compute::{CastOptions, cast_with_options, take};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::Result;
@@ -37,6 +39,11 @@ pub fn take_all(columns: &[ArrayRef], rows: &UInt32Array) -> Result<Vec<ArrayRef
     columns.iter().map(|column| Ok(take(column, rows, None)?)).collect()
 }
 
+/// Arrow's own fails on a batch without columns.
+pub fn take_rows(batch: &RecordBatch, rows: &UInt32Array) -> Result<RecordBatch> {
+    make_batch(batch.schema_ref(), take_all(batch.columns(), rows)?, rows.len())
+}
+
 pub fn pick<T: Clone>(items: &[T], positions: &[usize]) -> Vec<T> {
     positions.iter().map(|&position| items[position].clone()).collect()
 }
@@ -47,7 +54,35 @@ pub fn row_count(batches: &[RecordBatch]) -> usize {
 
 pub fn arrays_size(arrays: &[ArrayRef]) -> usize {
     // Slices of one buffer must not each count all of it.
-    arrays.iter().map(|array| array.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+    let size = |data: ArrayData| data.get_slice_memory_size().unwrap_or(0) + viewed_size(&data);
+    arrays.iter().map(|array| size(array.to_data())).sum()
+}
+
+/// The text that views point to, which Arrow leaves out of a slice's size.
+fn viewed_size(data: &ArrayData) -> usize {
+    let (DataType::Utf8View | DataType::BinaryView, [_, texts @ ..]) =
+        (data.data_type(), data.buffers())
+    else {
+        return data.child_data().iter().map(viewed_size).sum();
+    };
+    let whole: usize = texts.iter().map(|text| text.len()).sum();
+    let lengths = data.buffer::<u128>(0)[..data.len()].iter().map(|&view| view as u32);
+    let outside = lengths.filter(|&length| length > MAX_INLINE_VIEW_LEN);
+    if whole == 0 { 0 } else { whole.min(outside.map(|length| length as usize).sum()) }
+}
+
+/// Batches with their own dictionaries may have too many values together for the type's keys.
+pub fn has_dictionary(schema: &Schema) -> bool {
+    let is_dictionary = |field: &&Field| matches!(field.data_type(), DataType::Dictionary(..));
+    schema.flattened_fields().iter().any(is_dictionary)
+}
+
+pub fn without_dictionaries(schema: &Schema) -> SchemaRef {
+    let plain = |field: &Arc<Field>| match field.data_type() {
+        DataType::Dictionary(_, values) => Field::clone(field).with_data_type(*values.clone()),
+        _ => Field::clone(field),
+    };
+    Arc::new(Schema::new(schema.fields().iter().map(plain).collect::<Vec<_>>()))
 }
 
 pub fn types_of(schema: &Schema) -> Vec<DataType> {

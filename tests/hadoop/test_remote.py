@@ -92,6 +92,7 @@ def test_a_worker_does_not_take_the_requestors_classpath(alone, arguments):
     alone.add()
     message = alone.failure(*arguments, "-p", "iterations=1", "-c", PAGERANK)
     assert "needs --classpath on each rex serve and rex worker" in message
+    assert "worker 127.0.0.1:" in message
 
 
 def test_counters_are_refused_with_workers(cluster):

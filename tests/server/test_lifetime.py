@@ -13,9 +13,10 @@ from pyarrow import flight
 from protocol import connect, query, read
 from serving import ENDLESS, FAILURE, NO_ITERATION_LIMIT, TIMEOUT, eventually, refusal, rows
 
-# It holds most of the memory limit below for as long as it runs.
-HEAVY = """WITH t (k, n) AS (SELECT value, 0 FROM range(20000))
-           UNION UNTIL FIXPOINT BY k {} (SELECT k, n + 1 FROM t WHERE k = 0) SELECT max(n) FROM t"""
+# Its index has no key to spill by, and so holds half of the memory limit below while it runs.
+HEAVY = """WITH t (k, n) AS (SELECT 0, 0) UNION UNTIL FIXPOINT BY k {} (
+             SELECT k, n + 1 FROM t, range(90000) WHERE value <= k * n)
+           SELECT max(n) FROM t"""
 
 CLIENT = """import sys, adbc_driver_flightsql.dbapi as adbc
 adbc.connect(sys.argv[1], autocommit=True).cursor().execute(sys.argv[2]).fetchall()"""

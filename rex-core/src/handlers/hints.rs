@@ -9,6 +9,9 @@ use super::Handler;
 
 const MOST_CONDITIONS: usize = 256;
 
+/// By the text of a condition that calls the function: the shape's value there, and its runs.
+type Conditions = HashMap<String, (f64, Arc<Observed>)>;
+
 #[derive(Clone, Default)]
 pub struct Hints {
     pub cost: Option<Duration>,
@@ -16,8 +19,7 @@ pub struct Hints {
     pub selectivity: Option<f64>,
     pub parts: Option<Parts>,
     pub multiply: Option<Handler>,
-    /// By the text of a condition that calls it: the shape's value there, and its runs.
-    seen: Arc<Mutex<HashMap<String, (f64, Arc<Observed>)>>>,
+    seen: Arc<Mutex<Conditions>>,
 }
 
 #[derive(Clone)]

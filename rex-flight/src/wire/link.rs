@@ -17,7 +17,7 @@ use super::errors::{from_status, root_cause};
 use super::messages::{Call, Fence, Put, VERSION, VERSION_HEADER};
 
 /// Large values travel in messages of this size.
-pub const CHUNK_BYTES: usize = 1 << 20;
+pub const CHUNK_BYTES: usize = 1 << 18;
 
 /// How much of one stream may be on its way. A connection has no limit of its own, so that streams
 /// which nobody reads yet cannot hold up the others.

@@ -57,7 +57,8 @@ impl Shared {
             (None, _) => match origin {
                 Some((template, constants)) => find_handler(self.template.config(), template)
                     .map(|template| template.bound(constants))
-                    .transpose()?,
+                    .transpose()
+                    .map_err(|error| config_datafusion_err!("{}", message(error)))?,
                 None => find_handler(self.template.config(), name),
             },
         };

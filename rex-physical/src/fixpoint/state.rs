@@ -22,7 +22,7 @@ enum Step {
     /// Its new candidates are merged as they come.
     Merged(Node),
     /// A handler gets all of its output.
-    Handled(Whole, Using),
+    Handled(Whole, Box<Using>),
 }
 
 pub struct State {
@@ -49,7 +49,9 @@ impl State {
         let starter = Starter { run, relations: &self.relations, parts: self.parts.as_deref() };
         for (at, (member, plans)) in member_plans(members, inputs).enumerate() {
             self.steps.push(match &member.using {
-                Some(using) => Step::Handled(Whole::start(&starter, &plans[1])?, using.clone()),
+                Some(using) => {
+                    Step::Handled(Whole::start(&starter, &plans[1])?, Box::new(using.clone()))
+                }
                 None => Step::Merged(start_merged(&starter, &self.relations[at], &plans[1])?),
             });
             for condition in starter.unless_held(&plans[2..])? {

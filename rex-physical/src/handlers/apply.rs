@@ -1,7 +1,6 @@
 //! The paper's applyFunction and dependent join: each row, with the rows that a function gives for it.
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use rex_core::handlers::{Deltas, Kind};
@@ -9,7 +8,7 @@ use rex_core::{Annotation, Sign};
 
 use super::call::{Produced, declared};
 use super::{Cache, Call, Emit, Machine, mark};
-use crate::batches::{make_batch, pick, take_all};
+use crate::batches::{make_batch, pick, take_all, take_rows};
 
 /// It gives the columns `carried`, then the function's, then a mark if either has one.
 #[derive(Clone, Debug)]
@@ -40,7 +39,7 @@ impl ApplySpec {
         for op in [Annotation::Delete, Annotation::Insert, Annotation::Adjust] {
             let rows = (0..).zip(marks).filter(|(_, mark)| mark::op(**mark) == op);
             let rows = UInt32Array::from_iter_values(rows.map(|(row, _)| row));
-            batches.extend(self.call(op, &take_record_batch(batch, &rows)?, schema)?);
+            batches.extend(self.call(op, &take_rows(batch, &rows)?, schema)?);
         }
         Ok(batches)
     }

@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{interleave_record_batch, take_record_batch};
+use datafusion::arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -13,7 +13,7 @@ use rex_core::{Annotation, Sign};
 use smallvec::SmallVec;
 
 use super::{Input, mark};
-use crate::batches::{make_batch, pick, types_of};
+use crate::batches::{make_batch, pick, take_rows, types_of};
 use crate::run::Run;
 use crate::state::marks::retain_marked;
 use crate::state::persist::Persist;
@@ -32,8 +32,8 @@ impl Piece {
     }
 
     pub fn take(&self, rows: &UInt32Array) -> Result<Self> {
-        let old = self.old.as_ref().map(|old| take_record_batch(old, rows)).transpose()?;
-        Ok(Self { op: self.op, rows: take_record_batch(&self.rows, rows)?, old })
+        let old = self.old.as_ref().map(|old| take_rows(old, rows)).transpose()?;
+        Ok(Self { op: self.op, rows: take_rows(&self.rows, rows)?, old })
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, RecordBatch,
 };
-use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::{Float64Type, SchemaRef};
 use datafusion::common::Result;
@@ -229,17 +229,26 @@ impl Kernel {
         self.stratum += 1;
     }
 
+    /// It does not branch: of the rows that all shards broadcast, many are no source here.
     fn has_edges(&self, source: u32) -> bool {
-        self.degrees.get(source as usize).is_some_and(|&degree| degree > 0)
+        let known = (source as usize).min(self.degrees.len().saturating_sub(1));
+        self.degrees.get(known).is_some_and(|&degree| (degree > 0) & (known == source as usize))
     }
 
     fn assign(&self, batch: &RecordBatch, ids: &[u32], may_vanish: bool) -> Result<()> {
         // A row that does not join must not even be evaluated: it might fail.
-        if !ids.iter().fold(true, |all, &id| all & self.has_edges(id)) {
-            let joins: BooleanArray = ids.iter().map(|&id| self.has_edges(id)).collect();
-            let joining: Vec<_> = ids.iter().copied().filter(|&id| self.has_edges(id)).collect();
-            return self.assign(&filter_record_batch(batch, &joins)?, &joining, may_vanish);
+        let joins = BooleanBuffer::collect_bool(ids.len(), |row| self.has_edges(ids[row]));
+        let count = joins.count_set_bits();
+        if count == ids.len() {
+            return self.assign_joining(batch, ids, may_vanish);
         }
+        let mut joining = Vec::with_capacity(count);
+        joining.extend(joins.set_indices().map(|row| ids[row]));
+        let batch = filter_record_batch(batch, &BooleanArray::new(joins, None))?;
+        self.assign_joining(&batch, &joining, may_vanish)
+    }
+
+    fn assign_joining(&self, batch: &RecordBatch, ids: &[u32], may_vanish: bool) -> Result<()> {
         let mut arrived = Vec::new();
         for &id in ids {
             let assigned = &self.assigned[id as usize];
@@ -258,8 +267,12 @@ impl Kernel {
             let is_null = |row| nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
             if let Some(lane) = output.values {
                 let terms = terms.as_primitive::<Float64Type>().values();
-                let term = |(row, (&id, &term))| (id, if is_null(row) { 0.0 } else { term });
-                self.lanes[lane].assign(ids.iter().zip(terms).enumerate().map(term), &self.degrees);
+                let terms = ids.iter().copied().zip(terms.iter().copied());
+                let or_zero = |(row, (id, term))| (id, if is_null(row) { 0.0 } else { term });
+                match nulls {
+                    None => self.lanes[lane].assign(terms, &self.degrees),
+                    _ => self.lanes[lane].assign(terms.enumerate().map(or_zero), &self.degrees),
+                }
             }
             if output.has_nulls.fetch_or(nulls.is_some(), Relaxed) || nulls.is_some() {
                 let flags = ids.iter().enumerate().map(|(row, &id)| (id, f64::from(is_null(row))));

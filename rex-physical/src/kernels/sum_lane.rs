@@ -49,8 +49,9 @@ pub struct Lane {
     changed_edges: AtomicUsize,
 }
 
+/// From zeroed memory, so that a lane that is never written need not be resident.
 fn zeros(len: usize) -> Vec<Float> {
-    (0..len).map(|_| Float::default()).collect()
+    vec![0; len].into_iter().map(|zero| Float(AtomicU64::new(zero))).collect()
 }
 
 impl Lane {
@@ -70,10 +71,11 @@ impl Lane {
     /// Sets the terms of `sources`, each of which has edges.
     pub fn assign(&self, sources: impl ExactSizeIterator<Item = (u32, f64)>, degrees: &[u32]) {
         let (mut changes, mut edges) = (Vec::with_capacity(sources.len()), 0);
+        let terms = &self.terms[..];
         for (source, term) in sources {
-            let old = self.terms[source as usize].get();
+            let old = terms[source as usize].get();
             if old.to_bits() != term.to_bits() {
-                self.terms[source as usize].set(term);
+                terms[source as usize].set(term);
                 changes.push((source, old));
                 edges += degrees[source as usize] as usize;
             }

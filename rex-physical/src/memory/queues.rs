@@ -1,12 +1,12 @@
 //! Rows that wait, by a hash of their key, for a partition of some state to be loaded.
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{concat_batches, take_record_batch};
+use datafusion::arrow::compute::concat_batches;
 use datafusion::common::Result;
 use parking_lot::Mutex;
 
 use super::{Stash, Stashed};
-use crate::batches::{arrays_size, row_count};
+use crate::batches::{arrays_size, has_dictionary, row_count, take_rows};
 use crate::run::Run;
 use crate::shard::hash_rows;
 use crate::state::Routed;
@@ -53,17 +53,18 @@ impl Queues {
     pub fn push(&self, batch: &RecordBatch, keys: &[ArrayRef]) -> Result<()> {
         let hashes = hash_rows(keys, batch.num_rows())?;
         let row_bytes = arrays_size(batch.columns()) / batch.num_rows().max(1);
+        let most_bytes = if has_dictionary(batch.schema_ref()) { 0 } else { OPEN_BYTES };
         // The high bits have chosen the worker.
         let routed = (0u32..).zip(&hashes).map(|(row, &hash)| (hash as usize % PARTITIONS, row));
         for (partition, rows) in Routed::new(routed, PARTITIONS).iter() {
-            let sliver = take_record_batch(batch, &UInt32Array::from(rows.to_vec()))?;
+            let sliver = take_rows(batch, &UInt32Array::from(rows.to_vec()))?;
             let queue = &mut *self.queues[partition].lock();
             if queue.open.first().is_some_and(|first| first.schema_ref() != batch.schema_ref()) {
                 queue.close(&self.stash)?;
             }
             queue.open.push(sliver);
             queue.open_bytes += rows.len() * row_bytes;
-            if queue.open_bytes >= OPEN_BYTES || row_count(&queue.open) >= self.batch_size {
+            if queue.open_bytes >= most_bytes || row_count(&queue.open) >= self.batch_size {
                 queue.close(&self.stash)?;
             }
         }

@@ -10,7 +10,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use super::{Budget, LazyFile, SpillFile};
 use crate::batches::arrays_size;
 use crate::run::Run;
-use crate::state::persist::{Packed, from_bytes, to_bytes};
+use crate::state::persist::{Packed, compact, from_bytes, to_bytes};
 
 /// One stash holds at most the limit divided by this.
 const SHARE: usize = 6;
@@ -50,6 +50,7 @@ impl Stash {
         match &self.room {
             Room::Endless => return Ok(batch.into()),
             Room::Limited(budget, held) => {
+                let batch = compact(&batch)?;
                 let size = arrays_size(batch.columns());
                 if held.size() + size <= budget.limit / SHARE
                     && budget.has_room(size)

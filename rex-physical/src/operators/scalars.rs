@@ -24,7 +24,8 @@ impl Scalar {
     /// The value now: NULL if there is no row, and `None` if there are several.
     pub fn advance(&mut self, run: &Run) -> Result<Option<ScalarValue>> {
         self.rows.advance(run)?;
-        match (self.rows.batches.first(), row_count(&self.rows.batches)) {
+        let batches = &self.rows.batches;
+        match (batches.iter().find(|batch| batch.num_rows() > 0), row_count(batches)) {
             (Some(batch), 1) => ScalarValue::try_from_array(batch.column(0), 0).map(Some),
             (_, 0) => Ok(Some(self.null.clone())),
             _ => Ok(None),

@@ -16,7 +16,7 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, InputOrderMode,
-    PlanProperties,
+    Partitioning, PlanProperties,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -111,11 +111,29 @@ impl ExecutionPlan for InternedAggregateExec {
         let Some(exec) = self.0.downcast_ref::<AggregateExec>().filter(|_| is_unlimited) else {
             return self.0.execute(partition, task);
         };
-        let input = exec.input().execute(partition, Arc::clone(&task))?;
+        let input = input_of(exec, partition, &task)?;
         let batches = stream::once(aggregate(exec.clone(), input, task));
         let batches =
             batches.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten();
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}
+
+/// With more partitions than threads, as on a worker with one, partial groups would only repeat.
+fn input_of(
+    exec: &AggregateExec,
+    partition: usize,
+    task: &Arc<TaskContext>,
+) -> Result<SendableRecordBatchStream> {
+    let (input, threads) = (exec.input(), task.session_config().target_partitions());
+    match (exec.mode(), input.output_partitioning()) {
+        (AggregateMode::Partial, &Partitioning::UnknownPartitioning(count)) if count > threads => {
+            let shares = (0..count).filter(|share| share % threads == partition);
+            let shares = shares.map(|share| input.execute(share, Arc::clone(task)));
+            let merged = stream::select_all(shares.collect::<Result<Vec<_>>>()?);
+            Ok(Box::pin(RecordBatchStreamAdapter::new(input.schema(), merged)))
+        }
+        _ => input.execute(partition, Arc::clone(task)),
     }
 }
 

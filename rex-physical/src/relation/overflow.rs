@@ -13,9 +13,11 @@ use parking_lot::{Mutex, RwLock};
 
 use super::partition::Restored;
 use super::{Change, Relation, Rows, Version};
-use crate::batches::pick;
+use crate::batches::{arrays_size, pick};
 use crate::memory::{Budget, PARTITIONS, Queues, Stash, Stashed, stashed_rows};
 use crate::run::Run;
+use crate::state::Bytes;
+use crate::state::codec::Codec;
 
 /// The rows in memory take at most the limit divided by this, before their arrays last double.
 const SHARE: usize = 3;
@@ -67,7 +69,8 @@ impl Overflow {
         {
             let ids = ids.map_or_else(|| relation.intern(batch), |ids| Ok(ids.to_vec()))?;
             let end = ids.iter().max().map_or(0, |id| id + 1);
-            if self.has_room(relation, end.saturating_sub(self.resident.load(Relaxed)) as usize) {
+            let more_rows = end.saturating_sub(self.resident.load(Relaxed)) as usize;
+            if self.has_room(relation, more_rows * row_bytes(relation, batch)) {
                 self.resident.fetch_max(end, Relaxed);
                 return relation.merge_in_memory(batch, &ids, stratum);
             }
@@ -92,11 +95,10 @@ impl Overflow {
         relation.merge_in_memory(&inside, &ids, stratum)
     }
 
-    fn has_room(&self, relation: &Relation, more_rows: usize) -> bool {
+    fn has_room(&self, relation: &Relation, more_bytes: usize) -> bool {
         let keys = relation.keys.size();
         let keys = keys.saturating_sub(self.others.fetch_min(keys, Relaxed));
-        let row_bytes = 1 + 2 * size_of::<u64>() * relation.values.len();
-        keys + relation.reservation.size() + more_rows * row_bytes <= self.budget.limit / SHARE
+        keys + relation.reservation.size() + more_bytes <= self.budget.limit / SHARE
     }
 
     /// Merges the waiting candidates, and gives the changes that they make.
@@ -137,6 +139,17 @@ impl Overflow {
         };
         self.parts.lock().iter().flat_map(rows).map(|batch| Rows { batch, ids: None }).collect()
     }
+}
+
+/// What a slot takes for a row like those of `batch`: its flags, and two versions of its values.
+fn row_bytes(relation: &Relation, batch: &RecordBatch) -> usize {
+    let cell = |(&at, codec): (&usize, &Codec)| match codec.is_word() {
+        true => size_of::<u64>(),
+        false => {
+            size_of::<Bytes>() + arrays_size(&batch.columns()[at..=at]) / batch.num_rows().max(1)
+        }
+    };
+    1 + 2 * relation.values.iter().zip(&relation.codecs).map(cell).sum::<usize>()
 }
 
 impl Part {

@@ -139,8 +139,10 @@ impl Partition {
         (0..).zip(&self.flags).filter(|(_, flags)| *flags & COMMITTED != 0).map(|(slot, _)| slot)
     }
 
+    /// It counts the text that the next commit will copy.
     pub fn size(&self) -> usize {
-        let columns: usize = self.newest.iter().chain(&self.passed).map(Column::size).sum();
+        let both = |(new, old): (&Column, &Column)| new.size() + old.size().max(new.size());
+        let columns: usize = self.newest.iter().zip(&self.passed).map(both).sum();
         columns + vec_size(&self.flags) + vec_size(&self.touched)
     }
 }

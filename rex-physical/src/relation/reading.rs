@@ -41,8 +41,10 @@ impl Relation {
             let batch = stored.batch.load()?;
             let ids = overflowed.lookup(&pick(batch.columns(), key), batch.num_rows())?;
             let is_old = BooleanArray::from_iter(ids.into_iter().map(|id| id == NO_ID));
-            let batch = stash.keep(filter_record_batch(&batch, &is_old)?)?;
-            rows.push(Rows { batch, ids: None });
+            if is_old.true_count() > 0 {
+                let batch = stash.keep(filter_record_batch(&batch, &is_old)?)?;
+                rows.push(Rows { batch, ids: None });
+            }
         }
         rows.extend(latest.iter().filter_map(|change| change.old.clone()));
         Ok(rows)

@@ -177,6 +177,10 @@ impl<const WIDTH: usize> IdTable<WIDTH> {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.shards.read().is_empty()
+    }
+
     pub fn clear(&self) {
         *self.shards.write() = Vec::new();
         self.lens.iter().for_each(|len| len.store(0, Relaxed));

@@ -139,7 +139,11 @@ impl KeySpace {
 
     /// The id of each row's key, or [`NO_ID`].
     pub fn lookup(&self, columns: &[ArrayRef], rows: usize) -> Result<Vec<u32>> {
-        Ok(self.find(&encode_all(&self.codecs, columns)?, rows).0)
+        let encoded = encode_all(&self.codecs, columns)?;
+        if self.short.is_empty() && self.long.is_empty() && self.hashed.is_empty() {
+            return Ok(self.find_direct(&encoded, rows));
+        }
+        Ok(self.find(&encoded, rows).0)
     }
 
     /// The id of each row's key; a new key gets the next one.
@@ -175,16 +179,20 @@ impl KeySpace {
         Ok(ids)
     }
 
-    fn find(&self, encoded: &[Encoded], rows: usize) -> (Vec<u32>, Probes) {
+    fn find_direct(&self, encoded: &[Encoded], rows: usize) -> Vec<u32> {
         let direct = self.direct();
         let small = |word| direct.get(word_int(word) as usize).copied().unwrap_or(NO_ID);
-        let mut ids: Vec<u32> = match encoded {
+        match encoded {
             [key] if !direct.is_empty() => match key.plain_words() {
                 Some(words) => words.iter().map(|&word| small(word)).collect(),
                 None => (0..rows).map(|row| key.cell(row).word().map_or(NO_ID, small)).collect(),
             },
             _ => vec![NO_ID; rows],
-        };
+        }
+    }
+
+    fn find(&self, encoded: &[Encoded], rows: usize) -> (Vec<u32>, Probes) {
+        let mut ids = self.find_direct(encoded, rows);
         if !ids.contains(&NO_ID) {
             return (ids, Probes::default());
         }

@@ -93,7 +93,9 @@ fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T> {
 }
 
 pub fn to_bytes(value: &impl Serialize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+    // A large buffer that doubled for its last few bytes would be copied whole.
+    let size = postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default());
+    let mut bytes = Vec::with_capacity(size.unwrap_or(0));
     append(&mut bytes, value).map(|()| bytes)
 }
 

@@ -61,10 +61,11 @@ pub trait Decode: Debug + Send + Sync {
     fn batches(&self, file: Reader, wanted: Wanted) -> Result<Batches>;
 }
 
+type NamedDecoder = (String, Arc<dyn Decode>);
+
 #[derive(Clone, Debug)]
 pub struct Decoded {
-    /// Each with its name.
-    files: Arc<HashMap<Path, (String, Arc<dyn Decode>)>>,
+    files: Arc<HashMap<Path, NamedDecoder>>,
     schema: SchemaRef,
 }
 

@@ -33,7 +33,9 @@ const QUICK_SECONDS: f64 = 2e-6;
 
 /// It has no bearing on what a call gives, so all caches are equal.
 #[derive(Clone, Default)]
-pub struct Cache(Arc<Mutex<Vec<(Signature, Arc<Site>)>>>);
+pub struct Cache(Arc<Mutex<Sites>>);
+
+type Sites = Vec<(Signature, Arc<Site>)>;
 
 /// For the calls that have one set of types.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{interleave, take, take_record_batch};
+use datafusion::arrow::compute::{interleave, take};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 
 use super::{Function, Results};
+use crate::batches::take_rows;
 use crate::state::keys::KeySpace;
 use crate::state::{NO_ID, vec_size};
 
@@ -97,7 +98,7 @@ impl Table {
 
         let mut fresh = None;
         if !missing.is_empty() {
-            let asked = take_record_batch(arguments, &UInt32Array::from(missing.clone()))?;
+            let asked = take_rows(arguments, &UInt32Array::from(missing.clone()))?;
             let found;
             (found, fresh) = by_row(function(&asked)?, missing.len())?;
             let waiting = entries.iter_mut().filter(|entry| entry.chunk == NO_ID);

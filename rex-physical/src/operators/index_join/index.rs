@@ -12,7 +12,9 @@ use datafusion::physical_plan::metrics::Count;
 use rex_core::Delta;
 
 use super::Joining;
-use crate::batches::{arrays_size, conform_batch, make_batch, nullable_schema, pick};
+use crate::batches::{
+    arrays_size, conform_batch, make_batch, nullable_schema, pick, without_dictionaries,
+};
 use crate::exprs::{Expr, as_columns, column, columns_read, narrow, passing, positions};
 use crate::kernels::edges::{EdgeReader, Probe, Span, spans};
 use crate::memory::Stashed;
@@ -85,7 +87,8 @@ pub fn build(
         reader.set_target(exprs, &request.space);
     }
     rows.inspect(|rows| reader.set_rows(rows));
-    let stored_schema = nullable_schema(&pick(right_schema.fields(), &stored));
+    let stored_schema =
+        without_dictionaries(&nullable_schema(&pick(right_schema.fields(), &stored)));
     let (columns, schema) = (stored.clone(), Arc::clone(&stored_schema));
     let keep = move |batch: &RecordBatch| {
         let kept = conform_batch(&schema, &batch.project(&columns)?)?;
