@@ -210,3 +210,20 @@ fn a_header_alone_gives_no_types() {
     sandbox.write("parts/b.csv", "id\n100\n");
     assert_eq!(sandbox.csv(&["-t", "t=parts", "-c", ids]), "id\n9\n10\n100\n");
 }
+
+#[test]
+fn what_a_parquet_file_knows_of_itself_changes_no_answer() {
+    let sandbox = Sandbox::new();
+    sandbox.csv(&[
+        "-c",
+        "COPY (SELECT * FROM (VALUES ('1'), ('100'), ('2')) t (s)) TO 'texts.parquet';
+         COPY (SELECT 1 AS id, 7 AS kind) TO 'a.parquet';
+         COPY (SELECT 7 AS id) TO 'b.parquet'",
+    ]);
+    let script = "SELECT max(CAST(s AS INT)) AS n FROM texts";
+    assert_eq!(sandbox.csv(&["-t", "texts=texts.parquet", "-c", script]), "n\n100\n");
+    let script = "SELECT a.id AS n FROM b s JOIN (
+                    SELECT a.id, b.id FROM a LEFT JOIN b ON a.kind = b.id GROUP BY a.id, b.id)
+                  ON s.id = b.id";
+    assert_eq!(sandbox.csv(&["-t", "a=a.parquet", "-t", "b=b.parquet", "-c", script]), "n\n1\n");
+}

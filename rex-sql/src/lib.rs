@@ -19,6 +19,7 @@ pub mod cluster;
 mod describe;
 mod error;
 mod logical;
+mod mend;
 mod optimizer;
 mod planner;
 mod session;

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::TableReference;
 use datafusion::common::config::ExtensionOptions;
-use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::{
     self, AggregateUDF, DdlStatement, LogicalPlan, LogicalPlanBuilder, ScalarUDF, SetVariable,
@@ -23,7 +22,7 @@ use crate::bind::Registry;
 use crate::describe::{Description, describe};
 use crate::logical::IterationCall;
 use crate::planner::{GroupedExtremes, LoopPlanner};
-use crate::{Error, Params, Statement, bind, changes, cluster, tables};
+use crate::{Error, Params, Statement, bind, changes, cluster, mend, tables};
 
 /// Runs RQL: tables, settings, and a DataFusion context that can plan fixpoints.
 ///
@@ -54,17 +53,15 @@ impl Session {
         let state = context.state();
         if !state.physical_optimizers().iter().any(|rule| rule.name() == RevealLoops::NAME) {
             let (id, inner) = (state.session_id().to_owned(), Arc::clone(state.query_planner()));
-            let mut state = SessionStateBuilder::new_from_existing(state)
+            let mut state = mend::with_rules(state)
                 .with_session_id(id)
                 .with_query_planner(Arc::new(LoopPlanner::new(inner)))
                 .with_optimizer_rule(Arc::new(GroupedExtremes))
-                .with_physical_optimizer_rule(Arc::new(tables::KeepNans))
                 .with_physical_optimizer_rule(Arc::new(RevealLoops))
                 .build();
             let options = state.config_mut().options_mut();
             options.extensions.insert(Settings::default());
-            // It fails on a struct's field that is read through a projection that renames columns.
-            options.optimizer.enable_leaf_expression_pushdown = false;
+            mend::turn_off_faulty_rules(options);
             state.config_mut().set_extension(Arc::new(Registry::bundled()));
             for format in tables::copy_formats() {
                 // It fails only if the context has its own format of that name, which stays.

@@ -2,7 +2,7 @@
 
 use super::{reasons, same_when_off};
 use crate::handlers::fixtures;
-use crate::support::{CLUSTER, DELTA, Random, Setup, fuzz_cases, rows};
+use crate::support::{CLUSTER, DELTA, Random, Sandbox, Setup, fuzz_cases, rows};
 
 const TABLES: &str = "
     CREATE TABLE l AS SELECT nullif(value % 11, 5) AS k, value % 3 AS g, nullif(value % 17, 2) - 6 AS n,
@@ -70,6 +70,42 @@ async fn an_aggregate_of_several_rows_does_not_repeat_those_of_another() {
 async fn what_can_fail_is_not_computed_on_rows_that_the_join_drops() {
     let query = "SELECT l.g, sum(100 / (r.k - 12)) FROM l JOIN r USING (k) GROUP BY 1";
     assert_eq!(same_when_off(&session(DELTA).await, "pre_aggregation", query).await.len(), 3);
+}
+
+#[tokio::test]
+async fn odd_aggregates_give_the_same_rows() {
+    let session = session(DELTA).await;
+    let nines = "9".repeat(38);
+    let odd = format!(
+        "CREATE TABLE odd AS SELECT value % 13 AS k, (value - 7.0) / (value - 7.0) * value AS f,
+           CAST(CASE WHEN value % 13 = 12 THEN '{nines}' ELSE '1' END AS DECIMAL(38, 0)) AS d
+         FROM range(6000)"
+    );
+    rows(&session, &odd).await;
+    for query in [
+        "SELECT min(f), max(f) FROM odd JOIN r USING (k)",
+        "SELECT l.g, regr_count(DISTINCT l.g, r.n), count(*) FROM l JOIN r USING (k) GROUP BY 1",
+        "SELECT k, name, avg(d) FROM odd JOIN names USING (k) GROUP BY 1, 2",
+        "SELECT g, sum(d) FILTER (WHERE d < 9 OR n > 9) FROM odd JOIN r USING (k) GROUP BY 1",
+    ] {
+        assert!(!same_when_off(&session, "pre_aggregation", query).await.is_empty());
+    }
+}
+
+/// Inlined, the expression would have 3^20 parts; on all rows, the text would take terabytes.
+#[test]
+fn planning_does_not_blow_up() {
+    let mut chain = "SELECT l.g + 1 AS x FROM l JOIN r USING (k)".to_owned();
+    for _ in 0..20 {
+        chain = format!(
+            "SELECT CASE WHEN x % 2 = 0 THEN x / 2 ELSE 3 * x + 1 END AS x FROM ({chain}) c"
+        );
+    }
+    let long = "SELECT count(*) AS n FROM names JOIN (
+                  SELECT length(repeat('ab', id * 100000)) AS k FROM many WHERE id < 2) m USING (k)";
+    let answer = |query| Sandbox::new().csv(&["-c", &format!("{TABLES}; {query}")]);
+    assert_eq!(answer(format!("SELECT max(x) AS n FROM ({chain})")), "n\n4\n");
+    assert_eq!(answer(long.to_owned()), "n\n1\n");
 }
 
 const MEASURES: &[&str] = &[

@@ -44,3 +44,14 @@ async fn rows_are_the_same_whether_it_hits_or_steps_aside() {
         assert_ne!(same_when_off(&session, "function_cache", query).await[0][0], "NULL");
     }
 }
+
+#[tokio::test]
+async fn a_view_keeps_no_results_between_statements() {
+    let (session, calls) = (DELTA.session(), Calls::default());
+    session.register_handler(calls.identity("slow", SLOW, true)).unwrap();
+    rows(&session, "CREATE VIEW v AS SELECT sum(slow(value % 5)) FROM range(100)").await;
+    for _ in 0..2 {
+        assert_eq!(rows(&session, "SELECT * FROM v").await, [["200"]]);
+        assert_eq!(calls.take(), 5);
+    }
+}

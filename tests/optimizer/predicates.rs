@@ -129,3 +129,10 @@ async fn a_step_gives_the_same_rows() {
         assert_eq!(same_when_off(&session, "predicate_order", &query).await.len(), 50);
     }
 }
+
+#[tokio::test]
+async fn a_condition_on_one_key_still_guards_another() {
+    let query = "SELECT count(*) FROM t JOIN few ON t.n = few.m AND 1 / t.n = few.n
+                 WHERE times(t.n) > 0";
+    assert_eq!(same_when_off(&session(DELTA).await, "predicate_order", query).await, [["0"]]);
+}

@@ -17,6 +17,7 @@ mod params;
 mod relation;
 mod tree;
 mod types;
+mod using;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -40,6 +41,7 @@ use crate::cluster::stored;
 use crate::error::mistake;
 use crate::logical::IterationCall;
 use crate::logical::walk::{any_node, any_own_expr, as_call};
+use crate::mend;
 use crate::syntax::{Parsed, Statement};
 
 pub async fn plan(
@@ -78,7 +80,8 @@ async fn plan_declared(
     let used = params.used_by(&binder.parsed.tree)?;
     let usages = binder.infer_usages(&used).await?;
     let (plan, _) = binder.plan(&used.bind(&usages, |_| true)?).await?;
-    let mut plan = handlers::lower(guards::keep(plan)?, binder.state.config_options())?;
+    let mut plan =
+        handlers::lower(guards::keep(mend::joins(plan)?)?, binder.state.config_options())?;
     if statement.is_query() {
         plan = declared::choose_columns(plan, &declarations, &params)?;
     }
@@ -174,6 +177,7 @@ impl Binder {
     async fn attempt(&self, bound: &Bindings, names: &Names) -> Result<Planned> {
         let (mut state, mut tree) = (self.state.clone(), self.parsed.tree.clone());
         names.apply(&mut tree)?;
+        using::merge_keys(&mut tree)?;
         for function in bound.apply(&mut tree)? {
             state.register_udf(function)?;
         }

@@ -131,3 +131,13 @@ pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
 pub fn project(plan: LogicalPlan, exprs: Vec<Expr>) -> Result<LogicalPlan> {
     Projection::try_new(exprs, Arc::new(plan)).map(LogicalPlan::Projection)
 }
+
+/// Puts `exprs` in the place of the columns of `schema`.
+pub fn inline(expr: Expr, schema: &DFSchema, exprs: &[Expr]) -> Result<Expr> {
+    let source = |part: &Expr| exprs.get(schema.maybe_index_of_column(part.try_as_col()?)?);
+    expr.transform_up(|part| {
+        Ok(source(&part)
+            .map_or(Transformed::no(part), |own| Transformed::yes(own.clone().unalias())))
+    })
+    .data()
+}

@@ -17,7 +17,7 @@ use rex_physical::plan::Plan;
 use super::Optimizer;
 use super::domains::{Domain, Sampled};
 use super::recursion::Forecast;
-use super::safety::{calls_of, is_constant_per_row};
+use super::safety::{calls_of, is_constant_per_row, is_small};
 use super::samples::{Sample, statistics};
 use crate::logical::{Handled, LoopScan, Work, as_node};
 
@@ -75,7 +75,8 @@ impl Estimate {
 
     /// On a sample, if all the columns that it reads come from one. It calls no user's function.
     fn evaluate(&self, optimizer: &Optimizer, expr: &Expr) -> Option<(&Sampled, ArrayRef)> {
-        if !is_constant_per_row(expr) || !calls_of(expr).is_empty() {
+        if !is_constant_per_row(expr) || !calls_of(expr).is_empty() || !is_small(expr, &self.schema)
+        {
             return None;
         }
         let (mut fields, mut columns) = (Vec::new(), Vec::<&Sampled>::new());

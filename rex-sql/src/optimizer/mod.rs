@@ -20,7 +20,6 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, Result};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan};
-use datafusion::optimizer::optimize_projections::OptimizeProjections;
 use datafusion::optimizer::{OptimizerConfig, OptimizerContext, OptimizerRule};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use parking_lot::Mutex;
@@ -36,6 +35,7 @@ use self::samples::Samples;
 use crate::bind::HandlerFunction;
 use crate::logical::walk::{any_node, any_own_expr, as_call};
 use crate::logical::{Handled, as_node};
+use crate::mend::MergeProjections;
 use crate::planner::GroupedExtremes;
 
 /// What all the plans of a statement share.
@@ -199,7 +199,7 @@ impl OptimizerRule for Rule {
         if !rewritten.transformed {
             return Ok(rewritten);
         }
-        let plan = OptimizeProjections::new().rewrite(rewritten.data, config)?.data;
+        let plan = MergeProjections::default().rewrite(rewritten.data, config)?.data;
         Ok(Transformed::yes(GroupedExtremes.rewrite(plan, config)?.data))
     }
 }

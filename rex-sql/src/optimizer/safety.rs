@@ -71,6 +71,19 @@ pub fn is_safe(expr: &Expr, input: &DFSchema) -> bool {
     })
 }
 
+/// Whether it takes little memory on any row, also on one that a filter was to keep from `repeat`.
+pub fn is_small(expr: &Expr, input: &DFSchema) -> bool {
+    const NOT_GROWING: [&str; 9] =
+        ["btrim", "coalesce", "concat", "get_field", "left", "lower", "right", "substr", "upper"];
+    let is_fixed = |own: DataType| own.is_primitive() || own == DataType::Boolean;
+    !any_part(expr, |part| match part {
+        Expr::ScalarFunction(call) => {
+            !NOT_GROWING.contains(&call.name()) && !part.get_type(input).is_ok_and(is_fixed)
+        }
+        _ => false,
+    })
+}
+
 fn is_safe_operation(BinaryExpr { op, right, .. }: &BinaryExpr, operands: &DataType) -> bool {
     use Operator::*;
     let divisor = || i64::try_from(right.as_literal()?.cast_to(&DataType::Int64).ok()?).ok();

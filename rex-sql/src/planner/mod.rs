@@ -33,9 +33,10 @@ use rex_physical::checkpoint::{Checkpoints, Place};
 use rex_physical::functions::ScalarSlot;
 use rex_physical::plan::{self, FixpointExec, HandlerExec, LoopSpec, Plan};
 
-pub use self::extremes::GroupedExtremes;
+pub use self::extremes::{GroupedExtremes, builtin_extreme};
 use self::sharing::SharedScans;
 use self::step::StepPlanner;
+use crate::bind::HandlerFunction;
 use crate::cluster::{self, handlers_called};
 use crate::logical::{Fixpoint, Handled, IterationCall, Loop, Member, as_node, barrier};
 use crate::optimizer::{Optimizer, Recursion, Relation};
@@ -79,7 +80,8 @@ impl QueryPlanner for LoopPlanner {
             loops: Mutex::default(),
             depth: AtomicUsize::new(0),
         };
-        let optimized = planning.optimizer.optimize(barrier::remove_all(plan.clone())?).await?;
+        let own = HandlerFunction::with_fresh_caches(barrier::remove_all(plan.clone())?)?;
+        let optimized = planning.optimizer.optimize(own).await?;
         let tables = planning.replace_own_nodes(optimized).await?;
         let planned = match cluster {
             Some(cluster) => {

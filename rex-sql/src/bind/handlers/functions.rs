@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::common::tree_node::Transformed;
 use datafusion::common::{DFSchema, Result, internal_err};
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{
-    Accumulator, AggregateUDFImpl, ColumnarValue, Expr, ExprSchemable, ScalarFunctionArgs,
-    ScalarUDFImpl, Signature, Volatility,
+    Accumulator, AggregateUDFImpl, ColumnarValue, Expr, ExprSchemable, LogicalPlan,
+    ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use datafusion::sql::sqlparser::tokenizer::Span;
 use rex_core::Settings;
@@ -16,7 +17,7 @@ use rex_core::handlers::{Handler, Kind};
 use rex_physical::handlers::{Cache, Call};
 
 use super::types::{check, fits, resolve};
-use crate::logical::walk::as_call;
+use crate::logical::walk::{as_call, for_each_expr, rewrite_exprs};
 
 /// A scalar function runs as this. Any other handler has it as a stand-in, which gives a struct of
 /// the handler's outputs and never runs.
@@ -59,6 +60,31 @@ impl HandlerFunction {
             }
             _ => state.register_udf(Arc::new(self.into())).map(drop),
         }
+    }
+
+    /// A view or prepared statement would otherwise keep its functions' results for good.
+    pub fn with_fresh_caches(plan: LogicalPlan) -> Result<LogicalPlan> {
+        let mut fresh = Vec::<Arc<ScalarUDF>>::new();
+        let is_like = |own: &Self, other: &ScalarUDF| other.inner().downcast_ref() == Some(own);
+        for_each_expr(&plan, &mut |expr| {
+            if let Some(own) = as_call::<Self>(expr)
+                && !fresh.iter().any(|other| is_like(own, other))
+            {
+                fresh.push(Arc::new(Self { cache: Cache::default(), ..own.clone() }.into()));
+            }
+        });
+        if fresh.is_empty() {
+            return Ok(plan);
+        }
+        rewrite_exprs(plan, &|mut expr, _| {
+            let renewed =
+                as_call(&expr).and_then(|own| fresh.iter().find(|other| is_like(own, other)));
+            match (renewed, &mut expr) {
+                (Some(renewed), Expr::ScalarFunction(call)) => call.func = Arc::clone(renewed),
+                _ => return Ok(Transformed::no(expr)),
+            }
+            Ok(Transformed::yes(expr))
+        })
     }
 
     /// The stand-in that `expr` calls, and its arguments.

@@ -3,15 +3,18 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Aggregate, Expr, Join, LogicalPlan};
 use rex_physical::handlers::Call;
 
-use crate::logical::walk::{columns_of, project};
+use crate::logical::walk::{columns_of, inline, project};
 use crate::logical::{self, Handled, Work, as_node, extension, new_name, renamed};
 use crate::optimizer::safety::{calls_of, is_constant_per_row, is_safe};
+
+/// Each projection that is inlined can multiply an expression's size.
+const MOST_PARTS: usize = 500;
 
 #[derive(Clone)]
 pub enum Measure {
@@ -61,14 +64,13 @@ pub fn reads_only(expr: &Expr, side: &DFSchema) -> bool {
     expr.column_refs().into_iter().all(|column| side.has_column(column))
 }
 
-/// Puts `exprs` in the place of the columns of `schema`.
-pub fn inline(expr: Expr, schema: &DFSchema, exprs: &[Expr]) -> Result<Expr> {
-    let source = |part: &Expr| exprs.get(schema.maybe_index_of_column(part.try_as_col()?)?);
-    expr.transform_up(|part| {
-        Ok(source(&part)
-            .map_or(Transformed::no(part), |own| Transformed::yes(own.clone().unalias())))
-    })
-    .data()
+fn has_more_parts(expr: &Expr, most: usize) -> bool {
+    let mut parts = 0;
+    let count = |_: &Expr| {
+        parts += 1;
+        Ok(parts > most)
+    };
+    expr.exists(count).unwrap_or(true)
 }
 
 /// It gives the keys, and then the measures.
@@ -146,6 +148,9 @@ impl GroupBy {
         {
             for (schema, exprs) in &between {
                 *expr = inline(std::mem::take(expr), schema, exprs)?;
+                if has_more_parts(expr, MOST_PARTS) {
+                    return Ok(None);
+                }
             }
         }
         Ok(Some((lower, join.clone())))

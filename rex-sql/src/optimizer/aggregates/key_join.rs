@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use datafusion::common::{Column, Result};
-use datafusion::logical_expr::{Expr, Join, LogicalPlan};
+use datafusion::logical_expr::{Expr, ExprSchemable, Join, LogicalPlan};
 
 use super::group_by::{GroupBy, Measure, reads_only, select_as};
 use super::{pushed, rewrite};
@@ -77,8 +77,15 @@ fn foreign_key(
     at: usize,
 ) -> Option<Vec<Column>> {
     let [own, other] = [at, 1 - at].map(|side| [&join.left, &join.right][side].schema());
+    let is_decimal = |expr: &Expr| expr.get_type(own).is_ok_and(|own| own.is_decimal());
     let can_move = |measure: &Measure| match measure {
         Measure::Handler(call, _) if !call.signature.is_deterministic() => false,
+        // It could overflow in a group that the join drops.
+        Measure::Builtin(call)
+            if call.func.name() == "avg" && call.params.args.iter().any(is_decimal) =>
+        {
+            false
+        }
         _ => measure.is_over(own),
     };
     let is_one_sided =

@@ -9,7 +9,6 @@ use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::common::{Column, JoinType, Result};
 use datafusion::logical_expr::{Join, LogicalPlan};
 
-pub use self::group_by::inline;
 use self::group_by::{GroupBy, Measure};
 use self::parts::Split;
 use super::safety::is_constant_per_row;

@@ -11,7 +11,9 @@ use datafusion::functions_aggregate::count::{Count, count_udaf};
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::{Sum, sum_udaf};
 use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::{AggregateUDF, Expr, ExprSchemable, LogicalPlan, cast, lit, when};
+use datafusion::logical_expr::{
+    AggregateUDF, Case, Expr, ExprSchemable, LogicalPlan, cast, lit, when,
+};
 use rex_core::handlers::Handler;
 use rex_physical::functions::ExtremeAggregate;
 use rex_physical::handlers::Call;
@@ -45,6 +47,12 @@ fn is_extreme(call: &AggregateFunction) -> bool {
         || function.is::<BoolAnd>()
         || function.is::<BoolOr>()
         || function.is::<ExtremeAggregate>()
+}
+
+/// Some of DataFusion's, such as `covar_samp`, ignore it.
+fn heeds_distinct(call: &AggregateFunction) -> bool {
+    let function = call.func.inner();
+    function.is::<Count>() || function.is::<Sum>() || function.is::<Avg>()
 }
 
 /// Whether it has a partial form. If not, it may still not mind how often a row comes.
@@ -92,7 +100,12 @@ impl Split {
         };
         let (function, params) = (call.func.inner(), &call.params);
         (params.order_by.is_empty() && (own.is_none() || has_parts(measure))).then_some(())?;
-        if is_extreme(call) || params.distinct {
+        // With groups, these would get another order for NaN than DataFusion's has without.
+        let is_float = |one: &Expr| one.get_type(input).is_ok_and(|own| own.is_floating());
+        if (function.is::<Min>() || function.is::<Max>()) && params.args.iter().any(is_float) {
+            own.is_none().then_some(())?;
+        }
+        if is_extreme(call) || params.distinct && heeds_distinct(call) {
             let last = match own {
                 Some(side) => aggregate(
                     Arc::clone(&call.func),
@@ -106,12 +119,16 @@ impl Split {
         let [argument] = &params.args[..] else { return None };
         let (data_type, weight) = (argument.get_type(input).ok()?, self.weight(weighted));
         let mut total = |function: Arc<AggregateUDF>, term: Expr, of_terms: &DataType| {
-            let (term, filter) = match own {
+            let term = match own {
                 Some(side) => {
                     let partial = aggregate(function, argument.clone(), params.filter.clone());
-                    (named(&mut self.partials[side], partial), None)
+                    named(&mut self.partials[side], partial)
                 }
-                None => (term, params.filter.clone()),
+                // A decimal that is filtered out must not overflow when it is multiplied.
+                None => match params.filter.clone() {
+                    Some(filter) => Expr::Case(Case::new(None, vec![(filter, term.into())], None)),
+                    None => term,
+                },
             };
             let term = match (weight.clone(), of_terms) {
                 (None, _) => term,
@@ -121,7 +138,7 @@ impl Split {
                 }
                 (Some(weight), _) => term * cast(weight, of_terms.clone()),
             };
-            named(&mut self.finals, aggregate(sum_udaf(), term, filter))
+            named(&mut self.finals, aggregate(sum_udaf(), term, None))
         };
         let one = cast(argument.clone().is_not_null(), DataType::Int64);
         use DataType::{Decimal128, Float64, Int64, UInt64};

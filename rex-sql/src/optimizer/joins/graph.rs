@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan};
+use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan};
 
 use crate::logical::{LoopScan, as_node};
 use crate::optimizer::safety::is_safe;
@@ -47,12 +47,12 @@ fn conditions(join: &Join) -> Vec<&Expr> {
 }
 
 fn has_safe_keys(join: &Join) -> bool {
+    // DataFusion's joins tell NaNs apart by their bits, and a step's do not.
+    let is_float = |key: &Expr| key.get_type(&join.schema).is_ok_and(|own| own.is_floating());
+    let mut keys = join.on.iter().flat_map(|(left, right)| [left, right]);
     join.join_type == JoinType::Inner
         && join.null_equality == NullEquality::NullEqualsNothing
-        && join
-            .on
-            .iter()
-            .all(|(left, right)| is_safe(left, &join.schema) && is_safe(right, &join.schema))
+        && keys.all(|key| is_safe(key, &join.schema) && !is_float(key))
 }
 
 /// The join that `plan` is, perhaps with some columns dropped, if all of it can move.

@@ -7,10 +7,17 @@ use datafusion::logical_expr::utils::{merge_schema, split_conjunction};
 use datafusion::logical_expr::{Expr, ExprSchemable, Join, LogicalPlan, col};
 
 use super::filtered;
+use crate::bind::HandlerFunction;
+use crate::logical::walk::{any_node, any_own_expr, as_call};
 use crate::optimizer::Optimizer;
 use crate::optimizer::safety::{calls_of, is_constant_per_row, is_safe};
 
 pub fn drop_all(optimizer: &Optimizer, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    if !any_node(&plan, |node| {
+        any_own_expr(node, |expr| as_call::<HandlerFunction>(expr).is_some())
+    }) {
+        return Ok(Transformed::no(plan));
+    }
     plan.transform_down_with_subqueries(|node| match node {
         LogicalPlan::Join(join) if join.join_type == JoinType::Inner => {
             Ok(without_copies(optimizer, join)?.update_data(LogicalPlan::Join))
@@ -20,6 +27,11 @@ pub fn drop_all(optimizer: &Optimizer, plan: LogicalPlan) -> Result<Transformed<
 }
 
 fn without_copies(optimizer: &Optimizer, mut join: Join) -> Result<Transformed<Join>> {
+    // The condition may guard another key.
+    if !join.on.iter().flat_map(|(left, right)| [left, right]).all(|key| is_safe(key, &join.schema))
+    {
+        return Ok(Transformed::no(join));
+    }
     let mut has_changed = false;
     for (left, right) in join.on.clone() {
         // Equal floats can differ in sign.

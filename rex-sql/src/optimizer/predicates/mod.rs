@@ -15,9 +15,8 @@ use rex_physical::functions::RaiseError;
 
 use self::ranking::Costly;
 use super::Optimizer;
-use super::aggregates::inline;
 use super::safety::{calls_of, is_safe};
-use crate::logical::walk::{any_own_expr, as_call};
+use crate::logical::walk::{any_own_expr, as_call, inline};
 use crate::planner::dependence::is_random;
 
 pub fn rewrite(optimizer: &Optimizer, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
