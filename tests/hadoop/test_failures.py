@@ -16,7 +16,9 @@ COUNT = job(TOKENS, INT_SUM, "lines")
 
 def has_ended(pid: int) -> bool:
     with suppress(psutil.NoSuchProcess):
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+        process = psutil.Process(pid)
+        # Its first thread is a zombie while the others are still ending.
+        return process.status() == psutil.STATUS_ZOMBIE and process.num_threads() <= 1
     return True
 
 

@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
     SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut, VisitorMut,
 };
 
-use super::tree::{self, Flow, bare, fold};
+use super::tree::{self, Flow, bare, fold, matches, table_call};
 use crate::logical::new_name;
 
 pub fn merge_keys(tree: &mut Tree) -> Result<()> {
@@ -49,13 +49,32 @@ struct Key {
 
 fn keys_of(select: &mut Select) -> Vec<Key> {
     let mut keys = Vec::new();
-    select.from.iter_mut().for_each(|from| gather(from, &mut keys));
+    if select.from.iter().any(|from| {
+        !from.joins.is_empty() || matches!(from.relation, TableFactor::NestedJoin { .. })
+    }) {
+        let may_name = !reads_into_subqueries(select);
+        select.from.iter_mut().for_each(|from| gather(from, may_name, &mut keys));
+    }
     keys
 }
 
-fn gather(from: &mut TableWithJoins, keys: &mut Vec<Key>) {
+/// DataFusion lets a query read the tables inside a subquery that has no name.
+fn reads_into_subqueries(select: &mut Select) -> bool {
+    let tables = select.from.iter().flat_map(|from| {
+        [&from.relation].into_iter().chain(from.joins.iter().map(|join| &join.relation))
+    });
+    let (names, mut found) = (Vec::from_iter(tables.filter_map(name_of)), false);
+    for_own_exprs(select, &mut |expr| {
+        if let Expr::CompoundIdentifier(parts) = expr {
+            found |= !names.iter().any(|name| parts.iter().any(|part| matches(part, &name.value)));
+        }
+    });
+    found
+}
+
+fn gather(from: &mut TableWithJoins, may_name: bool, keys: &mut Vec<Key>) {
     if let TableFactor::NestedJoin { table_with_joins, alias: None } = &mut from.relation {
-        gather(table_with_joins, keys);
+        gather(table_with_joins, may_name, keys);
     }
     for (at, join) in from.joins.iter_mut().enumerate() {
         use JoinOperator::{FullOuter, Inner, Join, Left, LeftOuter, Right, RightOuter};
@@ -67,13 +86,13 @@ fn gather(from: &mut TableWithJoins, keys: &mut Vec<Key>) {
             _ => continue,
         };
         let JoinConstraint::Using(columns) = condition else { continue };
-        let table = pads_left.then(|| name_of(&mut join.relation)).flatten();
+        let table = pads_left.then(|| named(&mut join.relation, may_name)).flatten();
         for name in columns.iter().filter_map(bare) {
             match keys.iter_mut().find(|key| key.is(name)) {
                 Some(key) => key.tables.extend(table.clone()),
                 None => keys.push(Key {
                     name: name.clone(),
-                    leftmost: (at == 0).then(|| name_of(&mut from.relation)).flatten(),
+                    leftmost: (at == 0).then(|| name_of(&from.relation)).flatten(),
                     tables: Vec::from_iter(table.clone()),
                 }),
             }
@@ -81,21 +100,36 @@ fn gather(from: &mut TableWithJoins, keys: &mut Vec<Key>) {
     }
 }
 
-fn name_of(table: &mut TableFactor) -> Option<Ident> {
-    use TableFactor::{Derived, Function, NestedJoin, Table};
+fn name_of(table: &TableFactor) -> Option<Ident> {
+    use TableFactor::{Derived, NestedJoin, Table};
     match table {
-        Table { name, alias: None, args: None, .. } => name.0.last()?.as_ident().cloned(),
-        NestedJoin { alias: None, .. } => None,
-        Table { alias, .. }
-        | Derived { alias, .. }
-        | Function { alias, .. }
-        | NestedJoin { alias, .. } => {
-            let name = Ident::with_quote('"', new_name("table"));
-            let own = TableAlias { explicit: true, name, columns: Vec::new(), at: None };
-            Some(alias.get_or_insert(own).name.clone())
+        Table { alias: Some(alias), .. }
+        | Derived { alias: Some(alias), .. }
+        | NestedJoin { alias: Some(alias), .. } => Some(alias.name.clone()),
+        Table { name, args: None, .. } => name.0.last()?.as_ident().cloned(),
+        _ => {
+            let (function, relation) = table_call(table)?;
+            relation
+                .filter(|_| matches(function, "delta") || matches(function, "previous"))
+                .cloned()
         }
-        _ => None,
     }
+}
+
+/// A table function gets its own name, as an algorithm would anyway.
+fn named(table: &mut TableFactor, may_name: bool) -> Option<Ident> {
+    name_of(table).or_else(|| {
+        let (alias, name) = match table {
+            TableFactor::Table { alias, name, .. } => (alias, bare(name)?.clone()),
+            TableFactor::Derived { alias, .. } if may_name => {
+                (alias, Ident::with_quote('"', new_name("table")))
+            }
+            _ => return None,
+        };
+        *alias =
+            Some(TableAlias { explicit: true, name: name.clone(), columns: Vec::new(), at: None });
+        Some(name)
+    })
 }
 
 impl Key {
@@ -145,9 +179,13 @@ impl Key {
             self.put_into(&mut select.having);
             self.put_into(&mut select.qualify);
         }
+        // DataFusion refuses the name `id` beside `b.id`.
+        let is_taken = select.projection.iter().any(|item| {
+            matches!(item, SelectItem::UnnamedExpr(Expr::CompoundIdentifier(parts)) if parts.last().is_some_and(|name| self.is(name)))
+        });
         for item in &mut select.projection {
             match item {
-                SelectItem::UnnamedExpr(Expr::Identifier(name)) if self.is(name) => {
+                SelectItem::UnnamedExpr(Expr::Identifier(name)) if self.is(name) && !is_taken => {
                     *item = SelectItem::ExprWithAlias { expr: self.merged(), alias: name.clone() };
                 }
                 SelectItem::Wildcard(options) => {
@@ -169,29 +207,37 @@ impl Key {
         self.put_into(&mut select.named_window);
     }
 
-    /// Subqueries are left alone, as the name is mostly their own.
     fn put_into(&self, part: &mut impl VisitMut) {
-        struct Names<'a>(&'a Key, usize);
-        impl VisitorMut for Names<'_> {
-            type Break = DataFusionError;
-
-            fn pre_visit_query(&mut self, _: &mut Query) -> Flow {
-                self.1 += 1;
-                Continue(())
+        for_own_exprs(part, &mut |expr| {
+            if matches!(expr, Expr::Identifier(name) if self.is(name)) {
+                *expr = self.merged();
             }
-
-            fn post_visit_query(&mut self, _: &mut Query) -> Flow {
-                self.1 -= 1;
-                Continue(())
-            }
-
-            fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
-                if matches!(expr, Expr::Identifier(name) if self.1 == 0 && self.0.is(name)) {
-                    *expr = self.0.merged();
-                }
-                Continue(())
-            }
-        }
-        let _ = part.visit(&mut Names(self, 0));
+        });
     }
+}
+
+/// Subqueries are left alone, as their names are mostly their own.
+fn for_own_exprs(part: &mut impl VisitMut, each: &mut dyn FnMut(&mut Expr)) {
+    struct Exprs<'a>(&'a mut dyn FnMut(&mut Expr), usize);
+    impl VisitorMut for Exprs<'_> {
+        type Break = DataFusionError;
+
+        fn pre_visit_query(&mut self, _: &mut Query) -> Flow {
+            self.1 += 1;
+            Continue(())
+        }
+
+        fn post_visit_query(&mut self, _: &mut Query) -> Flow {
+            self.1 -= 1;
+            Continue(())
+        }
+
+        fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
+            if self.1 == 0 {
+                (self.0)(expr);
+            }
+            Continue(())
+        }
+    }
+    let _ = part.visit(&mut Exprs(each, 0));
 }
