@@ -12,7 +12,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 use rex_core::{OLD_COLUMN, OP_COLUMN};
 
-use super::tree::{self, Flow, bare, fold, matches, table_call};
+use super::tree::{self, Flow, bare, fold, matches, name_of, table_call};
 use crate::syntax::quoted;
 
 /// Begins a made-up column name. An ordinary one could capture a name in the query's ORDER BY.
@@ -98,19 +98,12 @@ struct Hider;
 /// Each table of a FROM clause: its name if it has one, and whether it is a `delta(...)`.
 fn tables(from: &TableWithJoins, found: &mut Vec<(Option<Ident>, bool)>) {
     for factor in [&from.relation].into_iter().chain(from.joins.iter().map(|join| &join.relation)) {
-        let call = table_call(factor);
-        let is_delta = call.is_some_and(|(function, _)| matches(function, "delta"));
-        let name = match factor {
-            TableFactor::NestedJoin { table_with_joins, alias: None } => {
-                tables(table_with_joins, found);
-                continue;
-            }
-            TableFactor::Table { alias: Some(alias), .. }
-            | TableFactor::Derived { alias: Some(alias), .. } => Some(&alias.name),
-            TableFactor::Table { name, .. } => call.map_or(bare(name), |(_, argument)| argument),
-            _ => None,
-        };
-        found.push((name.cloned(), is_delta));
+        if let TableFactor::NestedJoin { table_with_joins, alias: None } = factor {
+            tables(table_with_joins, found);
+            continue;
+        }
+        let is_delta = table_call(factor).is_some_and(|(function, _)| matches(function, "delta"));
+        found.push((name_of(factor), is_delta));
     }
 }
 

@@ -92,6 +92,23 @@ pub fn table_call(factor: &TableFactor) -> Option<(&Ident, Option<&Ident>)> {
     Some((bare(name)?, argument))
 }
 
+/// The name that qualifies a table's columns.
+pub fn name_of(table: &TableFactor) -> Option<Ident> {
+    use TableFactor::{Derived, NestedJoin, Table};
+    match table {
+        Table { alias: Some(alias), .. }
+        | Derived { alias: Some(alias), .. }
+        | NestedJoin { alias: Some(alias), .. } => Some(alias.name.clone()),
+        Table { name, args: None, .. } => name.0.last()?.as_ident().cloned(),
+        _ => {
+            let (function, relation) = table_call(table)?;
+            relation
+                .filter(|_| matches(function, "delta") || matches(function, "previous"))
+                .cloned()
+        }
+    }
+}
+
 /// An argument's value, and its name if it is written `name => value`.
 pub fn argument(written: &FunctionArg) -> Option<(Option<&Ident>, &Expr)> {
     let (name, value) = match written {

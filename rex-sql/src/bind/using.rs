@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
     SetExpr, TableAlias, TableFactor, TableWithJoins, VisitMut, VisitorMut,
 };
 
-use super::tree::{self, Flow, bare, fold, matches, table_call};
+use super::tree::{self, Flow, bare, fold, matches, name_of};
 use crate::logical::new_name;
 
 pub fn merge_keys(tree: &mut Tree) -> Result<()> {
@@ -96,22 +96,6 @@ fn gather(from: &mut TableWithJoins, may_name: bool, keys: &mut Vec<Key>) {
                     tables: Vec::from_iter(table.clone()),
                 }),
             }
-        }
-    }
-}
-
-fn name_of(table: &TableFactor) -> Option<Ident> {
-    use TableFactor::{Derived, NestedJoin, Table};
-    match table {
-        Table { alias: Some(alias), .. }
-        | Derived { alias: Some(alias), .. }
-        | NestedJoin { alias: Some(alias), .. } => Some(alias.name.clone()),
-        Table { name, args: None, .. } => name.0.last()?.as_ident().cloned(),
-        _ => {
-            let (function, relation) = table_call(table)?;
-            relation
-                .filter(|_| matches(function, "delta") || matches(function, "previous"))
-                .cloned()
         }
     }
 }

@@ -38,10 +38,14 @@ pub fn with_rules(state: SessionState) -> SessionStateBuilder {
 }
 
 pub fn turn_off_faulty_rules(options: &mut ConfigOptions) {
-    let rules = &mut options.optimizer;
     // It fails on a struct's field that is read through a projection that renames columns.
-    rules.enable_leaf_expression_pushdown = false;
+    options.optimizer.enable_leaf_expression_pushdown = false;
     // These skip rows of Parquet files by the wrong column, or by another aggregate's bounds.
+    turn_off_dynamic_filters(options);
+}
+
+pub fn turn_off_dynamic_filters(options: &mut ConfigOptions) {
+    let rules = &mut options.optimizer;
     rules.enable_dynamic_filter_pushdown = false;
     rules.enable_topk_dynamic_filter_pushdown = false;
     rules.enable_join_dynamic_filter_pushdown = false;

@@ -111,10 +111,7 @@ fn state_inside_loops(state: &SessionState, is_clustered: bool) -> SessionState 
         options.execution.target_partitions = options.execution.target_partitions.max(2);
     }
     // A dynamic filter would carry one iteration's bounds into the next.
-    options.optimizer.enable_dynamic_filter_pushdown = false;
-    options.optimizer.enable_topk_dynamic_filter_pushdown = false;
-    options.optimizer.enable_join_dynamic_filter_pushdown = false;
-    options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+    crate::mend::turn_off_dynamic_filters(options);
     // Scalar subqueries stay expressions, so that they can become slots.
     options.optimizer.enable_physical_uncorrelated_scalar_subquery = true;
     // A slot is nullable even where the subquery that it replaced was not.

@@ -8,7 +8,6 @@ use datafusion::functions::core::expr_fn::get_field;
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::bool_and_or::{BoolAnd, BoolOr};
 use datafusion::functions_aggregate::count::{Count, count_udaf};
-use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::{Sum, sum_udaf};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{
@@ -23,6 +22,7 @@ use super::group_by::{GroupBy, Measure, select_as};
 use crate::logical::walk::{columns_of, project};
 use crate::logical::{Handled, Work, extension, new_name, renamed};
 use crate::optimizer::estimate::Estimate;
+use crate::planner::builtin_extreme;
 
 /// A handler's partial aggregate gives its groups again for each share of the rows.
 pub fn partial_rows(input: &Estimate, groups: f64) -> f64 {
@@ -42,8 +42,7 @@ fn aggregate(function: Arc<AggregateUDF>, argument: Expr, filter: Option<Box<Exp
 
 fn is_extreme(call: &AggregateFunction) -> bool {
     let function = call.func.inner();
-    function.is::<Min>()
-        || function.is::<Max>()
+    builtin_extreme(&call.func).is_some()
         || function.is::<BoolAnd>()
         || function.is::<BoolOr>()
         || function.is::<ExtremeAggregate>()
@@ -102,7 +101,7 @@ impl Split {
         (params.order_by.is_empty() && (own.is_none() || has_parts(measure))).then_some(())?;
         // With groups, these would get another order for NaN than DataFusion's has without.
         let is_float = |one: &Expr| one.get_type(input).is_ok_and(|own| own.is_floating());
-        if (function.is::<Min>() || function.is::<Max>()) && params.args.iter().any(is_float) {
+        if builtin_extreme(&call.func).is_some() && params.args.iter().any(is_float) {
             own.is_none().then_some(())?;
         }
         if is_extreme(call) || params.distinct && heeds_distinct(call) {
