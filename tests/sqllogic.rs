@@ -7,7 +7,7 @@ use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Record, Runner};
 use crate::handlers::fixtures;
 use crate::support::{
     CLUSTER, DELTA, NO_DELTA, NO_DELTA_CLUSTER, PARALLEL, PARALLEL_CLUSTER, PARALLEL_NO_DELTA,
-    SPILLING, Setup, repository, try_rows,
+    SPILLING, SPILLING_CLUSTER, Setup, repository, try_rows,
 };
 
 struct Database(Session);
@@ -73,6 +73,12 @@ async fn delta_on_workers() {
 #[ignore = "it takes minutes"]
 async fn delta_on_workers_with_a_recovery_after_each_iteration() {
     run_files(PARALLEL_CLUSTER).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "it takes minutes"]
+async fn delta_on_workers_with_recoveries_from_disk() {
+    run_files(SPILLING_CLUSTER).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -29,6 +29,7 @@ pub const PARALLEL_NO_DELTA: Setup = Setup { threads: 4, batch_size: 64, ..NO_DE
 pub const SPILLING: Setup = Setup { spills: true, threads: 2, batch_size: 4, ..DELTA };
 pub const CLUSTER: Setup = Setup { on_workers: true, ..DELTA };
 pub const PARALLEL_CLUSTER: Setup = Setup { threads: 2, batch_size: 2, ..CLUSTER };
+pub const SPILLING_CLUSTER: Setup = Setup { on_workers: true, ..SPILLING };
 pub const NO_DELTA_CLUSTER: Setup = Setup { mode: "no_delta", threads: 2, ..CLUSTER };
 
 impl Setup {
@@ -48,7 +49,7 @@ impl Setup {
         let session = Session::from_context(context);
         session.set("rex.mode", self.mode).unwrap();
         if self.on_workers {
-            crate::workers::attach(&session);
+            crate::workers::attach(&session, self.spills);
         }
         session
     }

@@ -4,18 +4,26 @@ use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
-use rex_flight::{Cluster, Security};
+use rex_flight::{Cluster, Security, Worker, WorkerOptions};
 use rex_sql::Session;
 
 use crate::handlers::fixtures;
+use crate::support::SPILLING;
 
 const STARTED_AS_WORKER: &str = "REX_TEST_WORKER_THREADS";
 
+/// In place of a number of threads, for a worker that spills all that it can.
+const SPILLS: &str = "spills";
+
 /// The children are kept for their standard input, whose end stops them.
-static WORKERS: LazyLock<(Vec<Child>, Cluster)> = LazyLock::new(|| {
-    let (children, addresses): (_, Vec<_>) = ["1", "2", "3"].into_iter().map(start).unzip();
+type Workers = LazyLock<(Vec<Child>, Cluster)>;
+static WORKERS: Workers = LazyLock::new(|| start_all(["1", "2", "3"]));
+static SPILLING_WORKERS: Workers = LazyLock::new(|| start_all([SPILLS; 3]));
+
+fn start_all(threads: [&str; 3]) -> (Vec<Child>, Cluster) {
+    let (children, addresses): (_, Vec<_>) = threads.into_iter().map(start).unzip();
     (children, Cluster::new(&addresses, Security::default()).unwrap())
-});
+}
 
 fn start(threads: &str) -> (Child, String) {
     let mut child = Command::new(std::env::current_exe().unwrap())
@@ -33,10 +41,11 @@ fn start(threads: &str) -> (Child, String) {
     (child, first.strip_prefix("Listening on grpc://").expect(&first).to_owned())
 }
 
-pub fn attach(session: &Session) {
+pub fn attach(session: &Session, spills: bool) {
+    let workers = if spills { &SPILLING_WORKERS } else { &WORKERS };
     let attach = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        runtime.block_on(WORKERS.1.attach(session, true)).unwrap();
+        runtime.block_on(workers.1.attach(session, true)).unwrap();
     };
     // The caller may be inside a runtime.
     std::thread::scope(|scope| scope.spawn(attach).join().unwrap());
@@ -50,6 +59,24 @@ fn serve() {
         std::io::stdin().lines().count();
         std::process::exit(0);
     });
+    if threads == SPILLS {
+        return serve_spilling();
+    }
     let arguments = ["rex", "worker", "--listen", "127.0.0.1:0", "--threads", &threads];
     assert_eq!(rex_cli::main_with_handlers(arguments.map(Into::into), fixtures::all()), 0);
+}
+
+#[tokio::main]
+async fn serve_spilling() {
+    let options = WorkerOptions {
+        address: ([127, 0, 0, 1], 0).into(),
+        token: None,
+        tls: None,
+        readable: Vec::new(),
+        data: None,
+        unpack: Err("it has no Python"),
+    };
+    let worker = Worker::bind(&fixtures::session(SPILLING), options).await.unwrap();
+    eprintln!("Listening on grpc://{}", worker.address().unwrap());
+    worker.run().await.unwrap();
 }

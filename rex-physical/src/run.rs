@@ -154,6 +154,10 @@ impl Run {
         MemoryConsumer::new(name).register(self.task.memory_pool())
     }
 
+    pub fn task(&self) -> &TaskContext {
+        &self.task
+    }
+
     pub fn budget(&self) -> Option<Budget> {
         Budget::of(self.task.memory_pool())
     }

@@ -42,13 +42,16 @@ impl Default for Session {
 impl Session {
     pub fn new() -> Self {
         let config = SessionConfig::new().with_information_schema(true);
-        Self::from_context(SessionContext::new_with_config(config))
+        let object_store_registry = Arc::new(tables::Stores::default());
+        let runtime = RuntimeEnv { object_store_registry, ..RuntimeEnv::default() };
+        Self::from_context(SessionContext::new_with_config_rt(config, Arc::new(runtime)))
     }
 
     /// Adds RQL to a context of your own, whose tables, functions, rules and planner stay in use.
     ///
     /// The context is changed in place, so it can itself query a view that holds a fixpoint. Add any
-    /// physical optimizer rules of your own first.
+    /// physical optimizer rules of your own first. Unless it has a [`Self::runtime`], write Azure's
+    /// URLs as `az://CONTAINER`, since DataFusion takes each `CONTAINER@ACCOUNT` for the same store.
     pub fn from_context(context: SessionContext) -> Self {
         let state = context.state();
         if !state.physical_optimizers().iter().any(|rule| rule.name() == RevealLoops::NAME) {
@@ -59,7 +62,9 @@ impl Session {
                 .with_optimizer_rule(Arc::new(GroupedExtremes))
                 .with_physical_optimizer_rule(Arc::new(RevealLoops))
                 .build();
+            let pool = Arc::clone(&state.runtime_env().memory_pool);
             let options = state.config_mut().options_mut();
+            rex_physical::memory::fit_sorts(options, &*pool);
             options.extensions.insert(Settings::default());
             mend::turn_off_faulty_rules(options);
             state.config_mut().set_extension(Arc::new(Registry::bundled()));
@@ -205,6 +210,7 @@ impl Session {
     pub fn runtime(limit: Option<usize>) -> Result<Arc<RuntimeEnv>, Error> {
         Ok(RuntimeEnvBuilder::new()
             .with_memory_pool(rex_physical::memory::pool(limit))
+            .with_object_store_registry(Arc::new(tables::Stores::default()))
             .build_arc()?)
     }
 

@@ -91,22 +91,21 @@ def test_a_large_result_is_written_in_parts(cloud, alone, write):
     assert cloud.part_counts["large.csv"] > 1
 
 
-def test_an_empty_result_is_written(cloud, alone, write, request):
-    if cloud.scheme == "az":
-        request.applymarker(pytest.mark.xfail(reason="an empty block is sent", strict=True))
+def test_an_empty_result_is_written(cloud, alone, write):
     alone.rows(*write("SELECT * FROM range(3) WHERE value > 5", "empty.json"))
     assert cloud.objects == {"empty.json": b""}
 
 
-@pytest.mark.xfail(reason="DataFusion knows a store by its host alone", strict=True)
 @pytest.mark.parametrize("cloud", [Azure], indirect=True)
 def test_an_account_s_containers_are_told_apart(cloud, alone):
     cloud.put("a.csv", b"n\n1\n")
     # The host only names the account: requests go to the mock's endpoint.
     host = "test.dfs.core.windows.net"
-    copy = f"COPY t TO 'abfss://absent@{host}/b.csv'"
-    alone.failure("-t", f"t=abfss://data@{host}/a.csv", "-c", copy)
+    table = ["-t", f"t=abfss://data@{host}/a.csv", "-c"]
+    assert "absent" in alone.failure(*table, f"COPY t TO 'abfss://absent@{host}/b.csv'")
     assert cloud.keys() == ["a.csv"]
+    alone.rows(*table, f"COPY t TO 'abfss://data@{host}/b.csv'")
+    assert cloud.objects["b.csv"] == b"n\n1\n"
 
 
 def test_a_job_resumes_and_then_removes_its_checkpoint(cloud, alone):

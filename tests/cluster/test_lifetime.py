@@ -77,15 +77,6 @@ def test_an_error_in_a_step_reads_as_on_one_machine(cluster, alone):
     eventually(lambda: is_idle(cluster))
 
 
-def test_a_worker_keeps_to_its_memory_limit_and_goes_on(start_cluster):
-    cluster = start_cluster(2, "--memory-limit=32M")
-    message = cluster.failure("-c", BRIEF.replace("20000", "2000000"))
-    assert "Resources exhausted" in message
-    assert "Lost a worker" not in message
-    eventually(lambda: is_idle(cluster))
-    assert cluster.rows("-c", BRIEF) == [{"n": 20}]
-
-
 def test_sigterm_ends_a_worker_cleanly(start_cluster):
     (worker,) = start_cluster(1).workers
     worker.process.terminate()

@@ -135,12 +135,11 @@ async fn upload(file: NamedTempFile, url: &str) -> Result<(), Failure> {
     let sent = async {
         loop {
             let mut part = Vec::new();
-            let is_last =
-                ((&mut file).take(part_bytes).read_to_end(&mut part)? as u64) < part_bytes;
-            upload.put_part(part.into()).await?;
-            if is_last {
+            // Azure refuses an empty block.
+            if (&mut file).take(part_bytes).read_to_end(&mut part)? == 0 {
                 return Ok::<_, DataFusionError>(upload.complete().await.map(drop)?);
             }
+            upload.put_part(part.into()).await?;
         }
     };
     let outcome = sent.await;

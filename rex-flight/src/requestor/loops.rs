@@ -8,13 +8,13 @@ use datafusion::common::{Result, ScalarValue};
 use futures::future::try_join_all;
 use rex_core::{Iteration, Recovery, WorkerShare};
 use rex_physical::checkpoint::{Checkpointer, Position};
-use rex_physical::journal::{Compaction, Extent, Log};
-use serde::de::DeserializeOwned;
+use rex_physical::journal::{Compaction, Extent};
+use rex_physical::memory::Archive;
 
 use super::attempt::Attempt;
 use super::fragment::LoopPlan;
 use super::rounds::Rounds;
-use crate::wire::messages::{Order, Step, Traffic, Vote};
+use crate::wire::messages::{LogRequest, Order, Step, Traffic, Vote};
 
 /// How far a loop has come. It is right at every `await`, since an attempt may end at any.
 pub struct Progress {
@@ -64,18 +64,15 @@ impl Attempt<'_> {
             None => known.insert(self.begin(plan).await?),
         };
         self.iterate(plan, progress).await?;
-        self.order_owners::<()>(|shard| Order::Finish { id: plan.id, shard }).await?;
+        self.order_owners(|shard| Order::Finish { id: plan.id, shard }).await?;
         progress.finished_in = epoch;
         Ok(())
     }
 
-    pub async fn order_owners<T: DeserializeOwned>(
-        &self,
-        order: impl Fn(usize) -> Order,
-    ) -> Result<Vec<T>> {
+    pub async fn order_owners(&self, order: impl Fn(usize) -> Order) -> Result<()> {
         let orders = (0..self.shards())
-            .map(|shard| self.team.order(self.team.snapshot.owner(shard), order(shard)));
-        try_join_all(orders.collect::<Vec<_>>()).await
+            .map(|shard| self.team.order::<()>(self.team.snapshot.owner(shard), order(shard)));
+        try_join_all(orders.collect::<Vec<_>>()).await.map(drop)
     }
 
     async fn iterate(&self, plan: &LoopPlan, progress: &mut Progress) -> Result<()> {
@@ -177,9 +174,10 @@ impl Attempt<'_> {
         };
         let Some(checkpointer) = checkpointer.as_mut().filter(is_due) else { return Ok(()) };
         let (began, after, stratum) = (Instant::now(), checkpointer.written(), at.stratum);
-        let logs: Vec<Log> = self
-            .order_owners(|shard| Order::ReadLog { id: plan.id, shard, after, stratum })
-            .await?;
+        let archive = Archive::brief(&**self.task.memory_pool());
+        let read =
+            |shard| self.team.read_log(LogRequest { id: plan.id, shard, after, stratum }, &archive);
+        let logs = try_join_all((0..self.shards()).map(read)).await?;
         checkpointer.write(at.clone(), checksums.iter().copied().collect(), logs, began).await?;
         *saved = stratum;
         Ok(())

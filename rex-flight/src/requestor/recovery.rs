@@ -80,8 +80,15 @@ impl Attempt<'_> {
         };
         let (layout, observer) =
             ((plan.sharded.keys.clone(), self.shards()), Some(Arc::clone(self.observer)));
-        let (checkpointer, resumed) =
-            Checkpointer::open(place, exec.spec().name(), exec.inputs(), layout, observer).await?;
+        let (checkpointer, resumed) = Checkpointer::open(
+            place,
+            exec.spec().name(),
+            exec.inputs(),
+            layout,
+            &self.task,
+            observer,
+        )
+        .await?;
         Ok((Some(checkpointer), resumed))
     }
 
@@ -127,9 +134,7 @@ impl Attempt<'_> {
     }
 
     pub async fn restore(&self, plan: &LoopPlan, stratum: u64) -> Result<()> {
-        self.order_owners::<()>(|shard| Order::Restore { id: plan.id, shard, stratum })
-            .await
-            .map(drop)
+        self.order_owners(|shard| Order::Restore { id: plan.id, shard, stratum }).await
     }
 
     /// Goes back to the last committed stratum, and tells whether it could.

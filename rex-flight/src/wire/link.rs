@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use arrow_flight::flight_service_client::FlightServiceClient;
 use arrow_flight::{Action, FlightData, FlightDescriptor};
+use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, config_datafusion_err, config_err};
+use futures::stream::BoxStream;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use rex_physical::{from_bytes, to_bytes};
 use serde::de::DeserializeOwned;
@@ -15,9 +17,6 @@ use tonic::{Extensions, Request, Status};
 
 use super::errors::{from_status, root_cause};
 use super::messages::{Call, Fence, Put, VERSION, VERSION_HEADER};
-
-/// Large values travel in messages of this size.
-pub const CHUNK_BYTES: usize = 1 << 18;
 
 /// How much of one stream may be on its way. A connection has no limit of its own, so that streams
 /// which nobody reads yet cannot hold up the others.
@@ -102,12 +101,14 @@ impl Link {
     }
 
     pub async fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
-        let request = self.request(Action::new("rex", to_bytes(call)?));
-        let reply = async {
-            let chunks = self.flight().do_action(request).await?.into_inner();
-            chunks.map_ok(|chunk| chunk.body).try_collect::<Vec<_>>().await
-        };
-        from_bytes(&reply.await.map_err(|status| self.failed(status))?.concat())
+        from_bytes(&self.reply(call).await?.try_collect::<Vec<_>>().await?.concat())
+    }
+
+    pub async fn reply(&self, call: &Call) -> Result<BoxStream<'_, Result<Bytes>>> {
+        let (request, failed) =
+            (self.request(Action::new("rex", to_bytes(call)?)), |status| self.failed(status));
+        let chunks = self.flight().do_action(request).await.map_err(failed)?.into_inner();
+        Ok(chunks.map_ok(|chunk| chunk.body).map_err(failed).boxed())
     }
 
     /// A stream that is cut may seem to the worker to have ended, so a last message says that it has.
@@ -132,9 +133,4 @@ impl Link {
 
 pub fn is_header_text(token: &str) -> bool {
     token.bytes().all(|byte| byte.is_ascii_graphic())
-}
-
-pub fn chunks(bytes: bytes::Bytes) -> impl Stream<Item = bytes::Bytes> + Send + 'static {
-    let starts = (0..bytes.len()).step_by(CHUNK_BYTES);
-    stream::iter(starts.map(move |start| bytes.slice(start..bytes.len().min(start + CHUNK_BYTES))))
 }

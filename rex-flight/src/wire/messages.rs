@@ -18,7 +18,7 @@ use super::manifest::{Holding, Manifest};
 use super::snapshot::Snapshot;
 
 /// The number after the release changes with any message or plan node.
-pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+2");
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "+3");
 pub const VERSION_HEADER: &str = "rex-version";
 pub const FENCE_HEADER: &str = "rex-fence-bin";
 
@@ -46,6 +46,16 @@ pub enum Call {
     /// Gives so many bytes.
     Probe(usize),
     Order(Fence, Order),
+    ReadLog(Fence, LogRequest),
+}
+
+/// For the entries of a loop's shard that come `after` one stratum, and lead to another.
+#[derive(Serialize, Deserialize)]
+pub struct LogRequest {
+    pub id: u64,
+    pub shard: usize,
+    pub after: Option<u64>,
+    pub stratum: u64,
 }
 
 /// `id` is that of a loop, or of rows that a worker holds.
@@ -68,12 +78,6 @@ pub enum Order {
         shard: usize,
         stratum: u64,
         to: Vec<usize>,
-    },
-    ReadLog {
-        id: u64,
-        shard: usize,
-        after: Option<u64>,
-        stratum: u64,
     },
     Forget(Vec<u64>),
     /// The files that the query has written must now outlast it.

@@ -14,15 +14,17 @@ use datafusion::execution::TaskContext;
 use datafusion::prelude::SessionConfig;
 use futures::future::try_join_all;
 use futures::{Stream, StreamExt, TryStreamExt};
-use rex_physical::journal::Log;
+use parking_lot::Mutex;
+use rex_physical::journal::{Decoder, Encoded, Log};
+use rex_physical::memory::Archive;
 use rex_physical::{compact, to_bytes};
 use serde::de::DeserializeOwned;
 use tonic::Status;
 
 use super::Batches;
 use super::errors::{from_flight, to_status};
-use super::link::{Link, chunks};
-use super::messages::{Call, Fence, Order, Put, Traffic};
+use super::link::Link;
+use super::messages::{Call, Fence, LogRequest, Order, Put, Traffic};
 use super::resident::Piece;
 use super::snapshot::Snapshot;
 
@@ -91,13 +93,31 @@ impl Team {
         self.peers.links[worker].put(self.fence, put, counted).await
     }
 
+    /// If the bytes cannot be read, that is the error, and not what the worker makes of too few.
+    pub async fn put_bytes(
+        &self,
+        worker: usize,
+        put: &Put,
+        chunks: impl Stream<Item = Result<Bytes>> + Send + 'static,
+    ) -> Result<()> {
+        let failure = Arc::new(Mutex::new(None));
+        let data = chunks.scan(Arc::clone(&failure), |told, chunk| {
+            let chunk = chunk.map_err(|error| *told.lock() = Some(error));
+            std::future::ready(chunk.ok().map(|chunk| FlightData::new().with_data_body(chunk)))
+        });
+        let outcome = self.put(worker, put, data).await;
+        failure.lock().take().map_or(outcome, Err)
+    }
+
     pub async fn put_log(&self, workers: &[usize], id: u64, shard: usize, log: &Log) -> Result<()> {
-        if workers.is_empty() {
-            return Ok(());
-        }
-        let (bytes, put) = (Bytes::from(to_bytes(log)?), Put::Log { id, shard });
-        let data = || chunks(bytes.clone()).map(|chunk| FlightData::new().with_data_body(chunk));
-        try_join_all(workers.iter().map(|&worker| self.put(worker, &put, data()))).await.map(drop)
+        let (encoded, put) = (Encoded::of(log)?, Put::Log { id, shard });
+        let puts = workers.iter().map(|&to| self.put_bytes(to, &put, encoded.clone().chunks()));
+        try_join_all(puts).await.map(drop)
+    }
+
+    pub async fn read_log(&self, request: LogRequest, archive: &Archive) -> Result<Log> {
+        let link = &self.peers.links[self.snapshot.owner(request.shard)];
+        Decoder::new(link.reply(&Call::ReadLog(self.fence, request)).await?).into_log(archive).await
     }
 
     pub async fn fetch(&self, worker: usize, piece: &Piece) -> Result<Batches> {

@@ -188,9 +188,6 @@ impl Epoch {
                 let log = self.hold(|held| held.log((id, shard), None, stratum))?;
                 self.team.put_log(&to, id, shard, &log).await?;
             }
-            Order::ReadLog { id, shard, after, stratum } => {
-                return to_bytes(&self.hold(|held| held.log((id, shard), after, stratum))?);
-            }
             Order::Forget(ids) => drop(self.hold(|held| Ok(held.split_off(&ids)))?),
             Order::Seal => self
                 .hold(|held| Ok(std::mem::take(&mut held.drafts)))?

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use rex_physical::journal::Log;
-use rex_physical::memory::Stashed;
+use rex_physical::memory::{Archive, Stashed};
 use rex_physical::shard::Shard;
 
 use super::store::Draft;
@@ -31,11 +31,18 @@ impl Rows {
     }
 }
 
+struct Replica {
+    log: Log,
+    /// Has the rows of the entries that come from other workers.
+    archive: Archive,
+    reservation: MemoryReservation,
+}
+
 #[derive(Default)]
 pub struct Holdings {
     pub shards: HashMap<Place, Arc<Shard>>,
     pub rows: HashMap<Place, Rows>,
-    logs: HashMap<Place, (Log, MemoryReservation)>,
+    logs: HashMap<Place, Replica>,
     pub drafts: Vec<Draft>,
 }
 
@@ -45,7 +52,7 @@ impl Holdings {
     }
 
     pub fn log(&self, place: Place, after: Option<u64>, stratum: u64) -> Result<Log> {
-        self.logs.get(&place).and_then(|(log, _)| log.since(after, stratum)).ok_or_else(outdated)
+        self.logs.get(&place).and_then(|copy| copy.log.since(after, stratum)).ok_or_else(outdated)
     }
 
     pub fn extend_log(
@@ -54,10 +61,21 @@ impl Holdings {
         later: Log,
         pool: &Arc<dyn MemoryPool>,
     ) -> Result<()> {
-        let new = || (Log::default(), MemoryConsumer::new("replica log").register(pool));
-        let (log, reservation) = self.logs.entry(place).or_insert_with(new);
+        let Replica { log, reservation, .. } = self.replica(place, pool);
         log.extend(later);
         reservation.try_resize(log.size())
+    }
+
+    pub fn archive(&mut self, place: Place, pool: &Arc<dyn MemoryPool>) -> Archive {
+        self.replica(place, pool).archive.clone()
+    }
+
+    fn replica(&mut self, place: Place, pool: &Arc<dyn MemoryPool>) -> &mut Replica {
+        self.logs.entry(place).or_insert_with(|| Replica {
+            log: Log::default(),
+            archive: Archive::lasting(&**pool),
+            reservation: MemoryConsumer::new("replica log").register(pool),
+        })
     }
 
     /// Takes out all that has one of `ids`.

@@ -10,6 +10,7 @@ use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::ObjectStoreExt;
 use datafusion::object_store::path::Path;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use rex_physical::journal::{Decoder, Encoded};
 use rex_physical::{from_bytes, to_bytes};
 use serde_bytes::ByteBuf;
 use tonic::{Request, Response, Status, Streaming};
@@ -20,17 +21,16 @@ use super::{Epoch, Shared};
 use crate::routes::{Many, Reply, Routes};
 use crate::status::Forbidden;
 use crate::wire::errors::{from_flight, from_status, outdated, to_status};
-use crate::wire::link::chunks;
-use crate::wire::messages::{Call, Order, Profile, Put, Stamp};
+use crate::wire::messages::{Call, LogRequest, Order, Profile, Put, Stamp};
 use crate::wire::team::encode_rows;
 
 const FILES_AT_ONCE: usize = 32;
 const SENDER: &str = "the sender";
 
 impl Shared {
-    async fn answer(self: &Arc<Self>, call: Call) -> Result<Vec<u8>> {
+    async fn answer(self: &Arc<Self>, call: Call) -> Result<Encoded> {
         let shared = Arc::clone(self);
-        match call {
+        let reply = match call {
             Call::Ping => Ok(Vec::new()),
             Call::Survey => to_bytes(&self.blocking(move || shared.profile()).await?),
             Call::Check(files) => {
@@ -53,7 +53,12 @@ impl Shared {
                 let epoch = self.epoch(fence)?;
                 epoch.compute(Arc::clone(&epoch).obey(order)).await
             }
-        }
+            Call::ReadLog(fence, LogRequest { id, shard, after, stratum }) => {
+                let log = self.epoch(fence)?.hold(|held| held.log((id, shard), after, stratum))?;
+                return Encoded::of(&log);
+            }
+        };
+        reply.map(Encoded::from)
     }
 
     fn profile(&self) -> Result<Profile> {
@@ -115,7 +120,8 @@ async fn receive(epoch: Arc<Epoch>, put: Put, messages: Streaming<FlightData>) -
             epoch.keep(id, piece, batches)
         }
         Put::Log { id, shard } => {
-            let log = from_bytes(&bodies(messages).try_collect::<Vec<_>>().await?.concat())?;
+            let archive = epoch.hold(|held| Ok(held.archive((id, shard), epoch.pool())))?;
+            let log = Decoder::new(bodies(messages)).into_log(&archive).await?;
             epoch.hold(|held| held.extend_log((id, shard), log, epoch.pool()))
         }
         Put::File { table, generation, piece } => {
@@ -167,9 +173,8 @@ impl Routes for Shared {
         Box::pin(async move {
             let call = from_bytes(&request.into_inner().body).map_err(to_status)?;
             let reply = self.answer(call).await.map_err(to_status)?;
-            Ok(Response::new(
-                chunks(reply.into()).map(|body| Ok(arrow_flight::Result { body })).boxed(),
-            ))
+            let chunks = reply.chunks().map_ok(|body| arrow_flight::Result { body });
+            Ok(Response::new(chunks.map_err(to_status).boxed()))
         })
     }
 }

@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use arrow_flight::FlightData;
+use bytes::Bytes;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, config_datafusion_err, config_err, exec_datafusion_err};
 use datafusion::execution::SendableRecordBatchStream;
@@ -17,11 +17,11 @@ use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use rex_physical::journal::CHUNK_BYTES;
 use tempfile::NamedTempFile;
 
 use super::{Epoch, Shared};
 use crate::wire::Batches;
-use crate::wire::link::CHUNK_BYTES;
 use crate::wire::manifest::{FORMAT_VERSION, Holding, Manifest, folder_of};
 
 const MANIFEST: &str = "table.json";
@@ -190,13 +190,14 @@ impl Unfinished {
         Ok(self.file.write_all(bytes)?)
     }
 
-    /// If reading fails it ends early, and its size then tells that the copy is no good.
-    pub fn contents(&self) -> Result<impl Stream<Item = FlightData> + use<>> {
+    pub fn contents(&self) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
         let file = self.file.reopen()?;
         Ok(stream::iter(std::iter::from_fn(move || {
             let mut chunk = Vec::new();
-            let size = (&file).take(CHUNK_BYTES as u64).read_to_end(&mut chunk).ok()?;
-            (size > 0).then(|| FlightData::new().with_data_body(chunk))
+            match (&file).take(CHUNK_BYTES as u64).read_to_end(&mut chunk) {
+                Ok(0) => None,
+                read => Some(read.map(|_| chunk.into()).map_err(Into::into)),
+            }
         })))
     }
 }

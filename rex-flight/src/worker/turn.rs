@@ -160,7 +160,7 @@ impl Player {
         self.epoch.shared.drill.reach("store").await;
         let put = Put::File { table: table.to_owned(), generation, piece: self.shard };
         for &replica in self.replicas() {
-            self.epoch.team.put(replica, &put, draft.contents()?).await?;
+            self.epoch.team.put_bytes(replica, &put, draft.contents()?).await?;
         }
         self.epoch.finish(draft).map(|()| size)
     }

@@ -1,8 +1,10 @@
 //! A job's loops, written to a folder or an object store so that the job can be run again from
 //! where it was. docs/recovery.md has the format.
 
+mod file;
 mod inputs;
 mod parts;
+mod transfer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -10,6 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectStore, ObjectStoreExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -117,21 +120,6 @@ impl Checkpoints {
         Ok(names)
     }
 
-    async fn read(&self, name: &str) -> Result<Option<bytes::Bytes>> {
-        match async { self.store.get(&self.path(name)).await?.bytes().await }.await {
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            read => read.map(Some).map_err(|error| self.failed(error)),
-        }
-    }
-
-    async fn write(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        self.store
-            .put(&self.path(name), bytes.into())
-            .await
-            .map(drop)
-            .map_err(|error| self.failed(error))
-    }
-
     async fn delete(&self, name: &str) -> Result<()> {
         match self.store.delete(&self.path(name)).await {
             Err(object_store::Error::NotFound { .. }) | Ok(()) => Ok(()),
@@ -149,7 +137,8 @@ impl Checkpoints {
     }
 
     async fn read_json<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let Some(bytes) = self.read(name).await? else { return Ok(None) };
+        let Some(chunks) = self.read(name).await? else { return Ok(None) };
+        let bytes = chunks.try_collect::<Vec<_>>().await?.concat();
         if let Ok(Versioned { version, .. }) =
             serde_json::from_slice::<Versioned<serde_json::Value>>(&bytes)
         {
@@ -165,7 +154,8 @@ impl Checkpoints {
 
     async fn write_json(&self, name: &str, contents: &impl Serialize) -> Result<()> {
         let text = serde_json::to_vec_pretty(&Versioned { version: VERSION, contents });
-        self.write(name, text.map_err(|error| exec_datafusion_err!("{error}"))?).await
+        let text = text.map_err(|error| exec_datafusion_err!("{error}"))?;
+        self.write(name, text.len(), stream::iter([Ok(text.into())]).boxed()).await
     }
 }
 

@@ -6,18 +6,19 @@ use std::time::{Duration, Instant};
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::MemoryPool;
 use rex_core::Observer;
 use serde::{Deserialize, Serialize};
 
+use super::file::Part;
 use super::inputs::{self, Inputs};
-use super::{LOOP_PREFIX, Place, VERSION};
+use super::{LOOP_PREFIX, Place};
 use crate::fixpoint::journal::Log;
 use crate::plan::{DeltaExec, Plan};
-use crate::state::persist::{from_bytes, to_bytes};
 use crate::state::rows::hash_bytes;
 
 pub const SUFFIX: &str = ".part";
-const MAGIC: &[u8] = b"REXC";
 
 /// The loop runs this many times as long as a checkpoint took before it writes the next.
 const PACE: u32 = 4;
@@ -44,15 +45,6 @@ pub struct Position {
     pub is_done: bool,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Part {
-    /// The stratum of the part that it continues.
-    after: Option<u64>,
-    position: Position,
-    checksums: BTreeSet<u64>,
-    logs: Vec<Log>,
-}
-
 pub struct Resumed {
     pub position: Position,
     /// One for each partition.
@@ -77,6 +69,7 @@ impl Checkpointer {
         fixpoint: &str,
         plans: &[Plan],
         (partitioned_by, partitions): (Vec<Vec<usize>>, usize),
+        task: &TaskContext,
         observer: Option<Arc<Observer>>,
     ) -> Result<(Self, Option<Resumed>)> {
         let operators = crate::plan::has_memory(plans).then(|| operators(plans));
@@ -105,7 +98,7 @@ impl Checkpointer {
             }
         }
         let notice = |text: String| observer.iter().for_each(|observer| observer.notice(&text));
-        let resumed = this.read_chain(&strata, &notice).await?;
+        let resumed = this.read_chain(&strata, &**task.memory_pool(), &notice).await?;
         let last = resumed.as_ref().map(|resumed| resumed.position.stratum);
         this.delete(|stratum| Some(stratum) > last).await?;
         notice(match last {
@@ -120,14 +113,14 @@ impl Checkpointer {
     async fn read_chain(
         &mut self,
         strata: &[u64],
+        pool: &dyn MemoryPool,
         notice: &(dyn Fn(String) + Sync),
     ) -> Result<Option<Resumed>> {
         let mut resumed: Option<Resumed> = None;
         for &stratum in strata {
             let name = self.name(stratum);
-            let Some(part) =
-                self.read(&name).await?.filter(|part| part.position.stratum == stratum)
-            else {
+            let part = Part::read(&self.place.job, &name, pool).await?;
+            let Some(part) = part.filter(|part| part.position.stratum == stratum) else {
                 notice(format!(
                     "The checkpoint {name} in {} is damaged, and is not used",
                     self.place.job.shown
@@ -187,10 +180,8 @@ impl Checkpointer {
         checksums.extend(self.known_checksums.iter().flatten());
         let after = self.written().filter(|_| !logs.iter().all(Log::begins_with_image));
         let stratum = position.stratum;
-        let mut bytes = [MAGIC, &VERSION.to_le_bytes()].concat();
-        bytes.extend(to_bytes(&Part { after, position, checksums, logs })?);
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        self.place.job.write(&self.name(stratum), bytes).await?;
+        let part = Part { after, position, checksums, logs };
+        part.write(&self.place.job, &self.name(stratum)).await?;
         if after.is_none() {
             // The chain before stays, in case this part turns out to be damaged.
             let oldest = std::mem::take(&mut self.chain).first().copied();
@@ -205,20 +196,6 @@ impl Checkpointer {
     pub async fn forget(&mut self) -> Result<()> {
         (self.chain, self.known_checksums) = (Vec::new(), None);
         self.delete(|_| true).await
-    }
-
-    async fn read(&self, name: &str) -> Result<Option<Part>> {
-        let bytes = self.place.job.read(name).await?.unwrap_or_default();
-        let whole = bytes
-            .split_last_chunk()
-            .filter(|(rest, sum)| crc32fast::hash(rest).to_le_bytes() == **sum);
-        let Some((version, part)) =
-            whole.and_then(|(rest, _)| rest.strip_prefix(MAGIC)?.split_first_chunk())
-        else {
-            return Ok(None);
-        };
-        self.place.job.check_version(u32::from_le_bytes(*version))?;
-        Ok(from_bytes(part).ok())
     }
 
     fn prefix(&self) -> String {

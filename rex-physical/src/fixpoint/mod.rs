@@ -91,7 +91,8 @@ impl Saver {
         observer: Option<Arc<Observer>>,
     ) -> Result<(Option<Self>, Option<Resumed>)> {
         let Some(place) = &spec.checkpoint else { return Ok((None, None)) };
-        let opening = Checkpointer::open(place, spec.name(), inputs, (Vec::new(), 1), observer);
+        let opening =
+            Checkpointer::open(place, spec.name(), inputs, (Vec::new(), 1), run.task(), observer);
         let (checkpointer, resumed) = run.block_on(opening)?;
         Ok((
             Some(Self { checkpointer, log: Log::default(), compaction: Compaction::due() }),

@@ -6,11 +6,11 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_plan::metrics::Count;
 use rex_core::Merge;
 
-use super::journal::{Entry, Extent};
+use super::journal::{Encoded, Entry, Extent};
 use super::stopping::several_rows_in_condition;
 use crate::batches::conform_batch;
 use crate::handlers::Using;
-use crate::memory::Stashed;
+use crate::memory::{Archive, Stashed};
 use crate::operators::{Candidates, IdRequest, Node, Scalar, Starter, Wants, Whole};
 use crate::plan::{Member, Plan, member_plans};
 use crate::relation::{Relation, Version};
@@ -31,6 +31,8 @@ pub struct State {
     steps: Vec<Step>,
     conditions: Vec<(usize, Scalar)>,
     parts: Option<Arc<Parts>>,
+    /// Has the rows of its journal's entries.
+    archive: Archive,
 }
 
 impl State {
@@ -41,7 +43,8 @@ impl State {
             Ok(Arc::new(if member.using.is_some() { relation } else { relation.spilling(run) }))
         };
         let relations = members.iter().map(relation).collect::<Result<_>>()?;
-        Ok(Self { relations, steps: Vec::new(), conditions: Vec::new(), parts })
+        let archive = Archive::lasting(&**run.task().memory_pool());
+        Ok(Self { relations, steps: Vec::new(), conditions: Vec::new(), parts, archive })
     }
 
     /// Indexes come before bases, so that their many keys decide the order of the ids.
@@ -137,7 +140,7 @@ impl State {
 
     /// At least the number of the relations' rows.
     pub fn keys(&self) -> usize {
-        self.relations.iter().map(|relation| relation.keys.len()).sum()
+        self.relations.iter().map(|relation| relation.key_count()).sum()
     }
 
     /// What the latest commit wrote, or for an image, all rows. Only `with_state` can a loop go
@@ -149,12 +152,12 @@ impl State {
         extent: Extent,
         with_state: bool,
     ) -> Result<Entry> {
-        let rows = self.relations.iter().map(|relation| relation.written(run, extent));
-        let (rows, mut persist) = (rows.collect::<Result<_>>()?, Persist::Save(Vec::new()));
-        if with_state {
-            self.persist(run, &mut persist)?;
+        if extent == Extent::Image {
+            self.archive.begin_anew();
         }
-        let state = if let Persist::Save(bytes) = persist { bytes } else { Vec::new() };
+        let rows = self.relations.iter().map(|one| one.written(run, extent, &self.archive));
+        let rows = rows.collect::<Result<_>>()?;
+        let state = if with_state { self.save(run)? } else { Encoded::default() };
         Ok(Entry { stratum, is_image: extent == Extent::Image, rows, state })
     }
 
@@ -167,15 +170,31 @@ impl State {
             relation.restore(run, entries.iter().filter_map(|entry| entry.rows.get(at)))?;
         }
         let Some(last) = entries.last().filter(|_| !self.steps.is_empty()) else { return Ok(()) };
-        self.persist(run, &mut Persist::Load(&last.state))?;
-        if run.saves_operators { Ok(()) } else { self.persist_operators(&mut Persist::Clear) }
+        let (mut state, relations) = (last.state.clone().into_decoder(), &self.relations);
+        let operators = futures::executor::block_on(async {
+            for relation in relations {
+                relation.load_history(run, &mut state).await?;
+            }
+            state.rest().await
+        })?;
+        let mut persist =
+            if run.saves_operators { Persist::Load(&operators) } else { Persist::Clear };
+        self.persist_operators(&mut persist)
     }
 
-    fn persist(&mut self, run: &Run, persist: &mut Persist) -> Result<()> {
+    fn save(&mut self, run: &Run) -> Result<Encoded> {
+        let mut state = Encoded::default();
         for relation in &self.relations {
-            relation.persist_history(persist, run.saves_operators)?;
+            relation.save_history(run, &mut state, &self.archive)?;
         }
-        if run.saves_operators { self.persist_operators(persist) } else { Ok(()) }
+        if run.saves_operators {
+            let mut persist = Persist::Save(Vec::new());
+            self.persist_operators(&mut persist)?;
+            if let Persist::Save(bytes) = persist {
+                state.push(self.archive.apart(bytes.len()).keep(bytes.into())?);
+            }
+        }
+        Ok(state)
     }
 
     fn persist_operators(&mut self, persist: &mut Persist) -> Result<()> {

@@ -30,7 +30,12 @@ impl LazyFile {
 
     /// Leaves the file to the caller alone.
     pub fn take(&self) -> Result<Arc<SpillFile>> {
-        self.open().inspect(|_| *self.0.lock() = None)
+        self.open().inspect(|_| self.close())
+    }
+
+    /// The next to open it gets another.
+    pub fn close(&self) {
+        *self.0.lock() = None;
     }
 }
 

@@ -4,6 +4,8 @@
 //! could then never grow, so it may take that memory from them: their next request fails.
 
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use datafusion::common::{Result, human_readable_size, resources_err};
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation};
@@ -17,11 +19,13 @@ pub struct Limited {
     limit: usize,
     /// What cannot spill, and what can.
     used: Mutex<[usize; 2]>,
+    /// How much of that is rows of relations which could be on disk.
+    pub relations: Arc<AtomicUsize>,
 }
 
 impl Limited {
     pub fn new(limit: usize) -> Self {
-        Self { limit, used: Mutex::default() }
+        Self { limit, used: Mutex::default(), relations: Arc::default() }
     }
 }
 

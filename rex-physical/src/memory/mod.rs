@@ -1,5 +1,6 @@
 //! How much memory queries may have, and the files for what does not fit.
 
+mod archive;
 mod file;
 mod limited;
 mod machine;
@@ -7,9 +8,13 @@ mod queues;
 mod stash;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
+use datafusion::common::config::{ConfigOptions, ExecutionOptions};
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool};
 
+pub use self::archive::Archive;
+pub(crate) use self::archive::Blob;
 pub(crate) use self::file::{LazyFile, SpillFile};
 use self::limited::Limited;
 use self::machine::ShareOfMachine;
@@ -36,6 +41,11 @@ impl Budget {
         Some(Self { limit: limit(&**pool)?, pool: Arc::clone(pool) })
     }
 
+    /// The bytes that all of the pool's relations keep in memory.
+    pub fn relations(&self) -> Arc<AtomicUsize> {
+        self.pool.downcast_ref::<Limited>().map_or_else(Arc::default, |own| own.relations.clone())
+    }
+
     /// The last quarter is left to what cannot spill, and to the partition that is at work.
     pub fn has_room(&self, bytes: usize) -> bool {
         self.pool.reserved() + bytes <= self.limit / 4 * 3
@@ -45,4 +55,14 @@ impl Budget {
 /// That which the user has set.
 pub fn limit(pool: &dyn MemoryPool) -> Option<usize> {
     if let MemoryLimit::Finite(bytes) = pool.memory_limit() { Some(bytes) } else { None }
+}
+
+/// Each sort sets 10 MB aside before its first row, which a small limit does not have.
+pub fn fit_sorts(options: &mut ConfigOptions, pool: &dyn MemoryPool) {
+    let aside = &mut options.execution.sort_spill_reservation_bytes;
+    if let Some(limit) = limit(pool)
+        && *aside == ExecutionOptions::default().sort_spill_reservation_bytes
+    {
+        *aside = (limit / 12).min(*aside);
+    }
 }

@@ -1,16 +1,15 @@
 //! Batches that wait for their reader: in memory while a limit leaves room, and else in a file.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 
-use super::{Budget, LazyFile, SpillFile};
+use super::{Blob, Budget, LazyFile};
 use crate::batches::arrays_size;
 use crate::run::Run;
-use crate::state::persist::{Packed, compact, from_bytes, to_bytes};
+use crate::state::persist::{compact, read_stream, write_stream};
 
 /// One stash holds at most the limit divided by this.
 const SHARE: usize = 6;
@@ -33,7 +32,7 @@ pub struct Stashed(Place);
 #[derive(Clone)]
 enum Place {
     Memory(RecordBatch, Option<Arc<MemoryReservation>>),
-    Disk { file: Arc<SpillFile>, bytes: Range<usize>, rows: usize },
+    Disk { stream: Blob, rows: usize },
 }
 
 impl Stash {
@@ -50,20 +49,18 @@ impl Stash {
         match &self.room {
             Room::Endless => return Ok(batch.into()),
             Room::Limited(budget, held) => {
-                let batch = compact(&batch)?;
                 let size = arrays_size(batch.columns());
                 if held.size() + size <= budget.limit / SHARE
                     && budget.has_room(size)
                     && held.try_grow(size).is_ok()
                 {
-                    return Ok(Stashed(Place::Memory(batch, Some(Arc::clone(held)))));
+                    return Ok(Stashed(Place::Memory(compact(&batch)?, Some(Arc::clone(held)))));
                 }
             }
             Room::None => {}
         }
-        let (file, rows) = (self.file.open()?, batch.num_rows());
-        let bytes = file.append(&to_bytes(&Packed::new(&[batch])?)?)?;
-        Ok(Stashed(Place::Disk { file, bytes, rows }))
+        let rows = batch.num_rows();
+        Ok(Stashed(Place::Disk { stream: self.file.keep(&write_stream(&[batch])?)?, rows }))
     }
 }
 
@@ -77,8 +74,8 @@ impl Stashed {
     pub fn load(&self) -> Result<RecordBatch> {
         match &self.0 {
             Place::Memory(batch, _) => Ok(batch.clone()),
-            Place::Disk { file, bytes, .. } => {
-                let batch = from_bytes::<Packed>(&file.read::<u8>(bytes.clone())?)?.unpack()?.pop();
+            Place::Disk { stream, .. } => {
+                let batch = read_stream(&stream.load()?)?.pop();
                 batch.ok_or_else(|| internal_datafusion_err!("a spilled batch is missing"))
             }
         }
@@ -88,6 +85,14 @@ impl Stashed {
         match &self.0 {
             Place::Memory(batch, _) => batch.num_rows(),
             Place::Disk { rows, .. } => *rows,
+        }
+    }
+
+    /// About its bytes, wherever they are.
+    pub fn size(&self) -> usize {
+        match &self.0 {
+            Place::Memory(batch, _) => arrays_size(batch.columns()),
+            Place::Disk { stream, .. } => stream.len(),
         }
     }
 

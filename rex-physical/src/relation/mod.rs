@@ -151,9 +151,9 @@ impl Relation {
         })
     }
 
-    /// Lets it outgrow a memory limit. A journal would not fit either, so then it does not.
+    /// Lets it outgrow a memory limit.
     pub fn spilling(self, run: &Run) -> Self {
-        let budget = run.budget().filter(|_| !run.is_journalled && !self.rules.key.is_empty());
+        let budget = run.budget().filter(|_| !self.rules.key.is_empty());
         Self { overflow: budget.map(|budget| Overflow::new(run, budget)), ..self }
     }
 
@@ -258,6 +258,11 @@ impl Relation {
             }
         }
         self.charge(size_before, partition.size())
+    }
+
+    /// At least the number of its rows.
+    pub fn key_count(&self) -> usize {
+        self.keys.len() + self.overflow.as_ref().map_or(0, Overflow::row_count)
     }
 
     /// Makes later commits say which rows they replace and delete.

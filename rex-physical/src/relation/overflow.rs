@@ -4,32 +4,42 @@
 //! are in partitions on disk. Their candidates wait until the commit, which loads one partition at a
 //! time as a small relation of its own.
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-use datafusion::arrow::array::{BooleanArray, RecordBatch};
+use datafusion::arrow::array::{AsArray, BooleanArray, RecordBatch, UInt8Array};
 use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt8Type};
 use datafusion::common::Result;
 use parking_lot::{Mutex, RwLock};
 
 use super::partition::Restored;
 use super::{Change, Relation, Rows, Version};
-use crate::batches::{arrays_size, pick};
+use crate::batches::{arrays_size, make_batch, pick};
 use crate::memory::{Budget, PARTITIONS, Queues, Stash, Stashed, stashed_rows};
 use crate::run::Run;
 use crate::state::Bytes;
 use crate::state::codec::Codec;
 
-/// The rows in memory take at most the limit divided by this, before their arrays last double.
+/// The rows in memory of all relations take at most the limit divided by this, before their arrays
+/// last double. A worker may have several partitions of one, and takes on more after a failure.
 const SHARE: usize = 3;
+
+/// One with less than the limit divided by this stays in memory beside large ones, if there is room.
+const SMALL_SHARE: usize = 64;
 
 pub struct Overflow {
     budget: Budget,
-    /// Whether no further key may be in memory. Merges hold it for reading.
+    /// Whether no further key may be in memory. Admitting one holds it for reading.
     is_closed: RwLock<bool>,
     /// Only the ids below this have rows in memory.
     resident: AtomicU32,
     /// The bytes of the keys that others had interned before the first merge.
     others: AtomicUsize,
+    /// Its own bytes in memory, and those of all relations.
+    claimed: Mutex<usize>,
+    all_claimed: Arc<AtomicUsize>,
     /// The candidates since the latest commit, and their stratum.
     waiting: RwLock<(Queues, Mutex<u64>)>,
     parts: Mutex<Vec<Part>>,
@@ -47,6 +57,8 @@ struct Part {
 impl Overflow {
     pub fn new(run: &Run, budget: Budget) -> Self {
         Self {
+            claimed: Mutex::new(0),
+            all_claimed: budget.relations(),
             budget,
             is_closed: RwLock::new(false),
             resident: AtomicU32::new(0),
@@ -63,6 +75,22 @@ impl Overflow {
         ids: Option<&[u32]>,
         stratum: u64,
     ) -> Result<()> {
+        let (inside, ids) = self.admit(relation, batch, ids, |outside| {
+            let (queues, latest) = &*self.waiting.read();
+            *latest.lock() = stratum;
+            queues.push(outside, &pick(outside.columns(), &relation.rules.key))
+        })?;
+        relation.merge_in_memory(&inside, &ids, stratum)
+    }
+
+    /// Gives the rows whose keys belong in memory, with their ids. `turn_away` gets the others.
+    fn admit<'a>(
+        &self,
+        relation: &Relation,
+        batch: &'a RecordBatch,
+        ids: Option<&[u32]>,
+        turn_away: impl FnOnce(&RecordBatch) -> Result<()>,
+    ) -> Result<(Cow<'a, RecordBatch>, Vec<u32>)> {
         if let is_closed = self.is_closed.read()
             && !*is_closed
             && self.has_room(relation, 0)
@@ -72,38 +100,49 @@ impl Overflow {
             let more_rows = end.saturating_sub(self.resident.load(Relaxed)) as usize;
             if self.has_room(relation, more_rows * row_bytes(relation, batch)) {
                 self.resident.fetch_max(end, Relaxed);
-                return relation.merge_in_memory(batch, &ids, stratum);
+                return Ok((Cow::Borrowed(batch), ids));
             }
         }
         if !*self.is_closed.read() {
             *self.is_closed.write() = true;
         }
 
-        let keys = |batch: &RecordBatch| pick(batch.columns(), &relation.rules.key);
-        let looked_up = || relation.keys.lookup(&keys(batch), batch.num_rows());
+        let keys = pick(batch.columns(), &relation.rules.key);
+        let looked_up = || relation.keys.lookup(&keys, batch.num_rows());
         let (mut ids, resident) =
             (ids.map_or_else(looked_up, |ids| Ok(ids.to_vec()))?, self.resident.load(Relaxed));
         let rows_where = |is_resident: bool| {
             let wanted = ids.iter().map(|&id| (id < resident) == is_resident);
             filter_record_batch(batch, &BooleanArray::from_iter(wanted))
         };
-        let (inside, outside) = (rows_where(true)?, rows_where(false)?);
-        let (queues, latest) = &*self.waiting.read();
-        *latest.lock() = stratum;
-        queues.push(&outside, &keys(&outside))?;
+        turn_away(&rows_where(false)?)?;
+        let inside = rows_where(true)?;
         ids.retain(|&id| id < resident);
-        relation.merge_in_memory(&inside, &ids, stratum)
+        Ok((Cow::Owned(inside), ids))
+    }
+
+    fn size_in_memory(&self, relation: &Relation) -> usize {
+        let keys = relation.keys.size();
+        keys.saturating_sub(self.others.fetch_min(keys, Relaxed)) + relation.reservation.size()
     }
 
     fn has_room(&self, relation: &Relation, more_bytes: usize) -> bool {
-        let keys = relation.keys.size();
-        let keys = keys.saturating_sub(self.others.fetch_min(keys, Relaxed));
-        keys + relation.reservation.size() + more_bytes <= self.budget.limit / SHARE
+        let (own, limit) = (self.size_in_memory(relation), self.budget.limit);
+        self.claim(own) + more_bytes <= limit / SHARE
+            || own + more_bytes <= limit / SMALL_SHARE && self.budget.has_room(more_bytes)
+    }
+
+    /// Gives what all relations have.
+    fn claim(&self, bytes: usize) -> usize {
+        let claimed = &mut *self.claimed.lock();
+        let change = bytes.wrapping_sub(std::mem::replace(claimed, bytes));
+        self.all_claimed.fetch_add(change, Relaxed).wrapping_add(change)
     }
 
     /// Merges the waiting candidates, and gives the changes that they make.
     pub fn commit(&self, run: &Run, whole: &Relation, stash: &Stash) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
+        self.claim(self.size_in_memory(whole));
         if !*self.is_closed.read() {
             return Ok(changes);
         }
@@ -126,6 +165,7 @@ impl Overflow {
                 new: without_ids(change.new),
                 ..change
             }));
+            whole.held.lock().append(&mut loaded.held.lock());
             let saved = Part::save(run, &loaded)?;
             self.parts.lock()[at] = saved;
         }
@@ -133,11 +173,78 @@ impl Overflow {
     }
 
     pub fn rows(&self, version: Version) -> Vec<Rows> {
-        let rows = |part: &Part| match version {
+        self.gather(|part| match version {
             Version::Passed => [&part.settled[..], &part.passed].concat(),
             Version::Newest => [&part.settled[..], &part.newest].concat(),
-        };
+        })
+    }
+
+    /// The newest rows that have not been passed on.
+    pub fn held_rows(&self) -> Vec<Rows> {
+        self.gather(|part| part.newest.clone())
+    }
+
+    fn gather(&self, rows: impl Fn(&Part) -> Vec<Stashed>) -> Vec<Rows> {
         self.parts.lock().iter().flat_map(rows).map(|batch| Rows { batch, ids: None }).collect()
+    }
+
+    pub fn row_count(&self) -> usize {
+        let count = |part: &Part| stashed_rows(&part.settled) + stashed_rows(&part.newest);
+        self.parts.lock().iter().map(count).sum()
+    }
+}
+
+impl Drop for Overflow {
+    fn drop(&mut self) {
+        self.claim(0);
+    }
+}
+
+/// Replaces the rows on disk with a journal's. They queue in its order, with their kind as a last
+/// column, and each partition is then built once.
+pub struct Refill<'a> {
+    overflow: &'a Overflow,
+    whole: &'a Relation,
+    queues: Queues,
+    schema: SchemaRef,
+}
+
+impl<'a> Refill<'a> {
+    pub fn new(run: &Run, overflow: &'a Overflow, whole: &'a Relation) -> Self {
+        overflow.waiting.write().0 = Queues::new(run);
+        overflow.parts.lock().fill(Part::default());
+        let kind = Arc::new(Field::new("#kind", DataType::UInt8, false));
+        let schema = Arc::new(Schema::new([&whole.rules.schema.fields()[..], &[kind]].concat()));
+        Self { overflow, whole, queues: Queues::new(run), schema }
+    }
+
+    pub fn put_back(&self, batch: &RecordBatch, kind: Restored) -> Result<()> {
+        let (inside, ids) = self.overflow.admit(self.whole, batch, None, |outside| {
+            let (mut columns, rows) = (outside.columns().to_vec(), outside.num_rows());
+            let keys = pick(&columns, &self.whole.rules.key);
+            columns.push(Arc::new(UInt8Array::from_value(kind as u8, rows)));
+            self.queues.push(&make_batch(&self.schema, columns, rows)?, &keys)
+        })?;
+        self.whole.put_back(&inside, &ids, kind)
+    }
+
+    pub fn finish(self, run: &Run) -> Result<()> {
+        for at in 0..PARTITIONS {
+            let loaded = Part::default().load(run, self.whole)?;
+            for batch in self.queues.take(at)? {
+                run.check_cancelled()?;
+                let (batch, mut start) = (batch.load()?, 0);
+                let kinds = batch.column(batch.num_columns() - 1).as_primitive::<UInt8Type>();
+                for alike in kinds.values().chunk_by(|a, b| a == b) {
+                    let (rows, kind) = (batch.slice(start, alike.len()), usize::from(alike[0]));
+                    loaded.put_back(&rows, &loaded.intern(&rows)?, Restored::ALL[kind])?;
+                    start += alike.len();
+                }
+            }
+            let saved = Part::save(run, &loaded)?;
+            self.overflow.parts.lock()[at] = saved;
+        }
+        Ok(())
     }
 }
 
@@ -156,12 +263,16 @@ impl Part {
     fn load(&self, run: &Run, whole: &Relation) -> Result<Relation> {
         let relation = Relation::new(run, whole.rules.clone())?;
         relation.tracks_old.store(whole.tracks_old.load(Relaxed), Relaxed);
+        relation.omits_held.store(whole.omits_held(), Relaxed);
         for (rows, kind) in [
             (&self.settled, Restored::Passed),
             (&self.passed, Restored::Passed),
             (&self.newest, Restored::Held),
         ] {
-            run.for_each(rows, stashed_rows(rows), |rows| relation.put_back(&rows.load()?, kind))?;
+            run.for_each(rows, stashed_rows(rows), |rows| {
+                let batch = rows.load()?;
+                relation.put_back(&batch, &relation.intern(&batch)?, kind)
+            })?;
         }
         Ok(relation)
     }

@@ -28,6 +28,11 @@ pub enum Restored {
     Deleted,
 }
 
+impl Restored {
+    /// In the order of their numbers, and of a journal entry's streams.
+    pub const ALL: [Self; 3] = [Self::Passed, Self::Held, Self::Deleted];
+}
+
 pub struct Partition {
     pub newest: Vec<Column>,
     pub passed: Vec<Column>,

@@ -32,7 +32,13 @@ impl Relation {
         for Rows { batch, ids } in latest.iter().filter_map(|change| change.new.as_ref()) {
             match ids {
                 Some(ids) => ids.iter().for_each(|&id| is_new[id as usize] = true),
-                None => drop(overflowed.intern(&pick(batch.load()?.columns(), key), batch.rows())?),
+                None => {
+                    // After a restore, rows in memory have no ids either.
+                    let keys = pick(batch.load()?.columns(), key);
+                    let known = self.keys.lookup(&keys, batch.rows())?.into_iter();
+                    known.filter(|&id| id != NO_ID).for_each(|id| is_new[id as usize] = true);
+                    overflowed.intern(&keys, batch.rows())?;
+                }
             }
         }
         let mut rows =

@@ -6,15 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
+use super::overflow::Refill;
 use super::partition::{Partition, Restored};
 use super::{Change, History, Relation, Rows, Version};
-use crate::batches::{pick, row_count};
-use crate::fixpoint::journal::{Extent, Written};
-use crate::memory::Stash;
+use crate::batches::pick;
+use crate::fixpoint::journal::{Decoder, Encoded, Extent, Written};
+use crate::memory::{Archive, Blob, Stash};
 use crate::run::Run;
 use crate::state::Routed;
 use crate::state::codec::encode_all;
-use crate::state::persist::{Packed, Persist};
+use crate::state::persist::{read_stream, write_stream};
 
 impl Relation {
     /// Leaves the rows that the tolerance holds back out of all entries but a closing one.
@@ -26,25 +27,25 @@ impl Relation {
         self.omits_held.load(Relaxed)
     }
 
-    pub(crate) fn written(&self, run: &Run, extent: Extent) -> Result<Written> {
+    pub(crate) fn written(&self, run: &Run, extent: Extent, archive: &Archive) -> Result<Written> {
         let (mut held, latest) = (std::mem::take(&mut *self.held.lock()), self.latest_changes());
         if extent == Extent::Closing || extent == Extent::Image && !self.omits_held() {
             let stash = Stash::new(run, "rows within the tolerance");
             held = self.select(run, Version::Newest, &stash, |rows, _, slot| rows.is_held(slot))?;
+            held.extend(self.overflow.iter().flat_map(|overflow| overflow.held_rows()));
         }
         let (passed, deleted) = if extent == Extent::Image {
-            (load(&self.snapshot(run, Version::Passed)?)?, Vec::new())
+            (self.snapshot(run, Version::Passed)?, Vec::new())
         } else {
             let gone = latest.iter().filter(|change| change.new.is_none());
-            let passed = load(latest.iter().filter_map(|change| change.new.as_ref()))?;
-            (passed, load(gone.filter_map(|change| change.old.as_ref()))?)
+            let passed = latest.iter().filter_map(|change| change.new.clone());
+            (passed.collect(), gone.filter_map(|change| change.old.clone()).collect())
         };
-        let held = load(&held)?;
         Ok(Written {
-            count: row_count(&passed) + row_count(&held) + row_count(&deleted),
-            passed: Packed::new(&passed)?,
-            held: Packed::new(&held)?,
-            deleted: Packed::new(&deleted)?,
+            count: passed.iter().chain(&held).chain(&deleted).map(|rows| rows.batch.rows()).sum(),
+            passed: streams(run, &passed, archive)?,
+            held: streams(run, &held, archive)?,
+            deleted: streams(run, &deleted, archive)?,
         })
     }
 
@@ -60,20 +61,23 @@ impl Relation {
         self.reservation.free();
         self.touched_partitions.store(0, Relaxed);
         *self.history.lock() = History::default();
-        for Written { passed, held, deleted, .. } in log {
-            let kinds =
-                [(passed, Restored::Passed), (held, Restored::Held), (deleted, Restored::Deleted)];
-            for (rows, kind) in kinds {
-                let batches = rows.unpack()?;
-                run.for_each(&batches, row_count(&batches), |batch| self.put_back(batch, kind))?;
+        let refill = self.overflow.as_ref().map(|overflow| Refill::new(run, overflow, self));
+        for written in log {
+            for (streams, kind) in written.streams().into_iter().zip(Restored::ALL) {
+                run.for_each(streams, written.count, |stream| {
+                    read_stream(&stream.load()?)?.iter().try_for_each(|batch| match &refill {
+                        Some(refill) => refill.put_back(batch, kind),
+                        None => self.put_back(batch, &self.intern(batch)?, kind),
+                    })
+                })?;
             }
         }
-        Ok(())
+        refill.map_or(Ok(()), |refill| refill.finish(run))
     }
 
-    pub(super) fn put_back(&self, batch: &RecordBatch, kind: Restored) -> Result<()> {
+    pub(super) fn put_back(&self, batch: &RecordBatch, ids: &[u32], kind: Restored) -> Result<()> {
         let values = encode_all(&self.codecs, self.values.iter().map(|&at| batch.column(at)))?;
-        let (ids, layout) = (self.intern(batch)?, self.layout);
+        let layout = self.layout;
         let addressed = ids.iter().enumerate();
         let addressed = addressed.map(|(row, &id)| (layout.partition(id), (row, layout.slot(id))));
         Routed::new(addressed, self.partitions.len()).iter().try_for_each(|(index, rows)| {
@@ -88,42 +92,79 @@ impl Relation {
         self.keys.intern(&pick(batch.columns(), &self.rules.key), batch.num_rows())
     }
 
-    /// The latest changes matter to `delta` and `previous`, and to operators that keep their state.
-    pub(crate) fn persist_history(&self, persist: &mut Persist, for_operators: bool) -> Result<()> {
-        if !for_operators && !self.has_views.load(Relaxed) {
-            return Ok(());
-        }
-        let mut tracks_old = self.tracks_old.load(Relaxed);
-        persist.field(&mut tracks_old)?;
-        self.tracks_old.store(tracks_old, Relaxed);
-        let history = &mut *self.history.lock();
-        self.persist_changes(persist, &mut history.latest)?;
-        if for_operators { self.persist_changes(persist, &mut history.earlier) } else { Ok(()) }
+    /// The latest changes matter to `delta` and `previous`. Operators that keep their state need the
+    /// earlier ones too.
+    fn saved_commits(&self, run: &Run) -> usize {
+        if run.saves_operators { 2 } else { self.has_views.load(Relaxed).into() }
     }
 
-    fn persist_changes(&self, persist: &mut Persist, changes: &mut Arc<Vec<Change>>) -> Result<()> {
-        let sides = |change: &Change| [change.old.clone(), change.new.clone()];
-        let mut is_there: Vec<_> = changes.iter().map(|c| sides(c).map(|s| s.is_some())).collect();
-        let mut batches = load(&Vec::from_iter(changes.iter().flat_map(sides).flatten()))?;
-        persist.field(&mut is_there)?;
-        persist.batches(&mut batches)?;
-        if persist.is_saving() {
-            return Ok(());
+    pub(crate) fn save_history(
+        &self,
+        run: &Run,
+        to: &mut Encoded,
+        archive: &Archive,
+    ) -> Result<()> {
+        let commits = self.saved_commits(run);
+        if commits > 0 {
+            to.value(&self.tracks_old.load(Relaxed))?;
         }
-        let mut rows = batches.into_iter().map(|batch| -> Result<_> {
-            Ok(Rows { ids: Some(self.intern(&batch)?.into()), batch: batch.into() })
-        });
-        let mut side = |is_there: bool| is_there.then(|| rows.next()).flatten().transpose();
-        let loaded = is_there.iter().map(|&[old, new]| {
-            let (old, new) = (side(old)?, side(new)?);
-            let count = old.as_ref().or(new.as_ref()).map_or(0, |rows| rows.batch.rows());
-            Ok(Change { old, new, count })
-        });
-        *changes = Arc::new(loaded.collect::<Result<_>>()?);
+        for changes in [self.latest_changes(), self.earlier_changes()].iter().take(commits) {
+            let sides = changes.iter().map(|change| [&change.old, &change.new]);
+            to.value(&Vec::from_iter(sides.clone().map(|sides| sides.map(Option::is_some))))?;
+            let rows: Vec<_> = sides.flatten().flatten().cloned().collect();
+            let archive = archive.apart(rows.iter().map(|rows| rows.batch.size()).sum());
+            to.streams(&streams(run, &rows, &archive)?)?;
+        }
         Ok(())
+    }
+
+    pub(crate) async fn load_history(&self, run: &Run, from: &mut Decoder<'_>) -> Result<()> {
+        let commits = self.saved_commits(run);
+        if commits > 0 {
+            self.tracks_old.store(from.value().await?, Relaxed);
+            let latest = self.load_changes(run, from).await?;
+            self.history.lock().latest = Arc::new(latest);
+        }
+        if commits > 1 {
+            let earlier = self.load_changes(run, from).await?;
+            self.history.lock().earlier = Arc::new(earlier);
+        }
+        Ok(())
+    }
+
+    async fn load_changes(&self, run: &Run, from: &mut Decoder<'_>) -> Result<Vec<Change>> {
+        let is_there: Vec<[bool; 2]> = from.value().await?;
+        let (stash, mut rows) = (Stash::new(run, "an iteration's changes"), Vec::new());
+        for _ in 0..from.value::<usize>().await? {
+            for batch in read_stream(&from.bytes().await?)? {
+                // The rows that are in memory now need not be those that were.
+                let ids = self.overflow.is_none().then(|| self.intern(&batch)).transpose()?;
+                rows.push(Rows { ids: ids.map(Into::into), batch: stash.keep(batch)? });
+            }
+        }
+        let mut rows = rows.into_iter();
+        let change = |sides: [bool; 2]| {
+            let [old, new] = sides.map(|is_there| is_there.then(|| rows.next()).flatten());
+            let count = old.as_ref().or(new.as_ref()).map_or(0, |rows| rows.batch.rows());
+            Change { old, new, count }
+        };
+        Ok(is_there.into_iter().map(change).collect())
     }
 }
 
-fn load<'a>(rows: impl IntoIterator<Item = &'a Rows>) -> Result<Vec<RecordBatch>> {
-    rows.into_iter().map(|rows| rows.batch.load()).collect()
+/// Each has about a batch of rows, so that no reader needs more than that in memory.
+fn streams(run: &Run, mut rest: &[Rows], archive: &Archive) -> Result<Vec<Blob>> {
+    let mut streams = Vec::new();
+    while !rest.is_empty() {
+        let mut count = 0;
+        let fill = |rows: &Rows| {
+            count += rows.batch.rows();
+            count >= run.batch_size
+        };
+        let share;
+        (share, rest) = rest.split_at(rest.iter().position(fill).map_or(rest.len(), |at| at + 1));
+        let batches = share.iter().map(|rows| rows.batch.load()).collect::<Result<Vec<_>>>()?;
+        streams.push(archive.keep(write_stream(&batches)?.into())?);
+    }
+    Ok(streams)
 }

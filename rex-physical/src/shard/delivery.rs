@@ -20,8 +20,9 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::route::hash_rows;
-use crate::batches::{arrays_size, conform_batch};
+use crate::batches::conform_batch;
 use crate::exprs::Expr;
+use crate::memory::{Stash, Stashed};
 use crate::plan::{Plan, bare_properties};
 use crate::run::Run;
 use crate::state::codec::float_word;
@@ -36,7 +37,8 @@ struct Inner {
     /// The streams that are yet to be read, by partition.
     coming: Mutex<Vec<Option<SendableRecordBatchStream>>>,
     /// The rows that have come, by partition.
-    kept: Mutex<Option<Vec<Vec<RecordBatch>>>>,
+    kept: Mutex<Option<Vec<Vec<Stashed>>>>,
+    stash: Mutex<Option<Stash>>,
     /// How many more rows may be kept.
     room: AtomicUsize,
     was_missed: AtomicBool,
@@ -68,6 +70,7 @@ impl Delivery {
         Self(Arc::new(Inner {
             coming: Mutex::default(),
             kept: Mutex::default(),
+            stash: Mutex::default(),
             room: AtomicUsize::new(0),
             was_missed: AtomicBool::new(false),
             checksum: run.is_journalled.then(AtomicU64::default),
@@ -86,6 +89,7 @@ impl Delivery {
 
     pub fn expect(&self, run: &Run, streams: Vec<SendableRecordBatchStream>) {
         *self.0.kept.lock() = Some(vec![Vec::new(); streams.len()]);
+        *self.0.stash.lock() = Some(Stash::new(run, "delivered rows"));
         *self.0.coming.lock() = streams.into_iter().map(Some).collect();
         self.0.room.store(KEPT_BATCHES * run.batch_size, Relaxed);
     }
@@ -95,7 +99,7 @@ impl Delivery {
     }
 
     pub fn fill(&self, batches: Vec<RecordBatch>) {
-        *self.0.kept.lock() = Some(vec![batches]);
+        *self.0.kept.lock() = Some(vec![batches.into_iter().map(Stashed::from).collect()]);
     }
 
     pub fn is_unread(&self) -> bool {
@@ -108,6 +112,7 @@ impl Delivery {
 
     pub fn forget(&self) {
         *self.0.kept.lock() = None;
+        *self.0.stash.lock() = None;
         self.0.reservation.free();
     }
 
@@ -131,9 +136,11 @@ impl Delivery {
             .is_err()
         {
             self.forget();
-        } else if let Some(kept) = &mut *self.0.kept.lock() {
-            self.0.reservation.try_grow(arrays_size(batch.columns()))?;
-            kept[partition].push(batch.clone());
+        } else if let (Some(kept), Some(stash)) = (&mut *self.0.kept.lock(), &*self.0.stash.lock())
+        {
+            let batch = stash.keep(batch.clone())?;
+            self.0.reservation.try_grow(batch.uncharged_size())?;
+            kept[partition].push(batch);
         }
         Ok(())
     }
@@ -185,7 +192,8 @@ impl ExecutionPlan for Delivery {
                 })
                 .boxed(),
             (None, Some(kept)) => {
-                stream::iter(kept.get(partition).cloned().unwrap_or_default()).map(Ok).boxed()
+                let batches = kept.get(partition).cloned().unwrap_or_default();
+                stream::iter(batches).map(|batch| batch.load()).boxed()
             }
             (None, None) => {
                 self.0.was_missed.store(true, Relaxed);

@@ -6,11 +6,11 @@ use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::arrow::ipc::reader::StreamReader;
 use datafusion::arrow::ipc::writer::StreamWriter;
-use datafusion::common::{Result, exec_datafusion_err, internal_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_err};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::batches::make_batch;
+use crate::batches::{arrays_size, make_batch};
 
 /// One walk through the operators. Each names its fields once, for all three purposes.
 pub enum Persist<'a> {
@@ -86,10 +86,13 @@ fn append(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
 }
 
 fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T> {
-    let damaged = |error| exec_datafusion_err!("cannot decode state: {error}");
     let value;
-    (value, *bytes) = postcard::take_from_bytes(bytes).map_err(damaged)?;
+    (value, *bytes) = postcard::take_from_bytes(bytes).map_err(undecodable)?;
     Ok(value)
+}
+
+pub fn undecodable(error: postcard::Error) -> DataFusionError {
+    exec_datafusion_err!("cannot decode state: {error}")
 }
 
 pub fn to_bytes(value: &impl Serialize) -> Result<Vec<u8>> {
@@ -109,46 +112,37 @@ pub struct Packed(Vec<serde_bytes::ByteBuf>);
 
 impl Packed {
     pub fn new(batches: &[RecordBatch]) -> Result<Self> {
-        let stream = |batches: &[RecordBatch]| {
-            let width: usize = (batches[0].schema_ref().fields().iter())
-                .filter_map(|field| field.data_type().primitive_width())
-                .sum();
-            let room = batches.iter().map(|batch| batch.num_rows() * (width + 1) + 512).sum();
-            let mut writer = StreamWriter::try_new(Vec::with_capacity(room), &batches[0].schema())?;
-            batches
-                .iter()
-                .try_for_each(|batch| -> Result<_> { Ok(writer.write(&compact(batch)?)?) })?;
-            Ok(writer.into_inner()?.into())
-        };
-        batches
-            .chunk_by(|a, b| a.schema() == b.schema())
-            .map(stream)
-            .collect::<Result<_>>()
-            .map(Self)
+        let runs = batches.chunk_by(|a, b| a.schema() == b.schema());
+        runs.map(|run| write_stream(run).map(Into::into)).collect::<Result<_>>().map(Self)
     }
 
     pub fn schema(schema: &Schema) -> Result<Self> {
         Self::new(&[RecordBatch::new_empty(Arc::new(schema.clone()))])
     }
 
-    pub fn size(&self) -> usize {
-        self.0.iter().map(|stream| stream.len()).sum()
-    }
-
     pub fn unpack(&self) -> Result<Vec<RecordBatch>> {
-        let mut batches = Vec::new();
-        for stream in &self.0 {
-            for batch in StreamReader::try_new(&stream[..], None)? {
-                batches.push(batch?);
-            }
-        }
-        Ok(batches)
+        let runs = self.0.iter().map(|stream| read_stream(stream));
+        Ok(runs.collect::<Result<Vec<_>>>()?.concat())
     }
 
     pub fn unpack_schema(&self) -> Result<Arc<Schema>> {
         let batch = self.unpack()?.pop();
         batch.map(|batch| batch.schema()).ok_or_else(|| exec_datafusion_err!("a schema is missing"))
     }
+}
+
+/// An Arrow IPC stream of one or more batches of one schema.
+pub fn write_stream(batches: &[RecordBatch]) -> Result<Vec<u8>> {
+    let room = batches.iter().map(|batch| {
+        arrays_size(batch.columns()) + batch.num_columns() * (batch.num_rows() / 8 + 384) + 256
+    });
+    let mut writer = StreamWriter::try_new(Vec::with_capacity(room.sum()), &batches[0].schema())?;
+    batches.iter().try_for_each(|batch| -> Result<_> { Ok(writer.write(&compact(batch)?)?) })?;
+    Ok(writer.into_inner()?)
+}
+
+pub fn read_stream(stream: &[u8]) -> Result<Vec<RecordBatch>> {
+    Ok(StreamReader::try_new(stream, None)?.collect::<Result<_, _>>()?)
 }
 
 /// Views may point into buffers far larger than their own text, which IPC would write whole.

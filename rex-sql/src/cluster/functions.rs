@@ -56,10 +56,11 @@ pub fn find_handler(config: &SessionConfig, name: &str) -> Option<Handler> {
 
 /// It knows every function that the planner can put into a query that calls `handlers`.
 pub fn worker_state(
-    config: SessionConfig,
+    mut config: SessionConfig,
     runtime: Arc<RuntimeEnv>,
     handlers: &[Handler],
 ) -> Result<SessionState> {
+    rex_physical::memory::fit_sorts(config.options_mut(), &*runtime.memory_pool);
     let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(runtime);
     let mut state = builder.with_default_features().build();
     let operators = [Operator::Plus, Operator::Minus, Operator::Multiply];

@@ -173,6 +173,10 @@ struct Draft {
 #[async_trait]
 impl MultipartUpload for Draft {
     fn put_part(&mut self, payload: PutPayload) -> UploadPart {
+        // Azure refuses an empty block.
+        if payload.content_length() == 0 {
+            return future::ready(Ok(())).boxed();
+        }
         let ended = || Error::Generic { store: "rex", source: "the statement has ended".into() };
         let part =
             self.uploads.files.lock().get_mut(self.number).map(|upload| upload.put_part(payload));

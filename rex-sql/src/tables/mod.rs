@@ -39,7 +39,7 @@ pub use self::hive::Partitioned;
 use self::json::JsonFile;
 use self::options::{FORMATS, Format, Options, word_for};
 use self::start::Start;
-pub use self::stores::{is_url, object_store, register_store};
+pub use self::stores::{Stores, is_url, object_store, register_store};
 use self::text::Surveyed;
 use crate::Error;
 

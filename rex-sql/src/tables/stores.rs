@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::SessionState;
+use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
 use futures::TryStreamExt;
 use glob::{MatchOptions, Pattern};
 use object_store::aws::AmazonS3Builder;
@@ -16,6 +17,40 @@ use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt};
 use url::Url;
 
 use super::files::{TableFile, WILDCARDS, is_bookkeeping};
+
+/// DataFusion knows a store by its host alone, which in Azure's `CONTAINER@ACCOUNT` is the account.
+#[derive(Debug, Default)]
+pub struct Stores(DefaultObjectStoreRegistry);
+
+fn with_container_in_host(url: &Url) -> Url {
+    let mut key = url.clone();
+    if let ("az" | "abfs" | "abfss", container, Some(account)) =
+        (url.scheme(), url.username(), url.host_str())
+        && !container.is_empty()
+    {
+        // What a URL allows in a user's name, it allows in such a host.
+        let _ = key.set_host(Some(&format!("{container}.{account}")));
+    }
+    key
+}
+
+impl ObjectStoreRegistry for Stores {
+    fn register_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
+        self.0.register_store(&with_container_in_host(url), store)
+    }
+
+    fn deregister_store(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
+        self.0.deregister_store(&with_container_in_host(url))
+    }
+
+    fn get_store(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
+        self.0.get_store(&with_container_in_host(url))
+    }
+}
 
 pub fn is_url(location: &str) -> bool {
     location.contains("://") && !std::path::Path::new(location).exists()

@@ -3,9 +3,12 @@
 //! An entry holds the rows that its stratum wrote. Now and then one is an *image* of all rows, and
 //! makes those before it needless, so that a log grows with the state and not with the strata.
 
+mod encoding;
+
 use serde::{Deserialize, Serialize};
 
-use crate::state::persist::Packed;
+pub use self::encoding::{CHUNK_BYTES, Decoder, Encoded};
+use crate::memory::Blob;
 
 /// A log may hold this many times the rows of the state before it gets a new image.
 const GROWTH: usize = 3;
@@ -22,24 +25,30 @@ pub enum Extent {
     Closing,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Entry {
     pub stratum: u64,
     pub is_image: bool,
     /// For each relation.
     pub(crate) rows: Vec<Written>,
     /// What else the next stratum needs. Only that of the last entry is used.
-    #[serde(with = "serde_bytes")]
-    pub(crate) state: Vec<u8>,
+    pub(crate) state: Encoded,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+/// Rows as Arrow IPC streams.
+#[derive(Clone)]
 pub(crate) struct Written {
     pub count: usize,
-    pub passed: Packed,
+    pub passed: Vec<Blob>,
     /// Newest rows that were not passed on.
-    pub held: Packed,
-    pub deleted: Packed,
+    pub held: Vec<Blob>,
+    pub deleted: Vec<Blob>,
+}
+
+impl Written {
+    pub fn streams(&self) -> [&[Blob]; 3] {
+        [&self.passed, &self.held, &self.deleted]
+    }
 }
 
 impl Entry {
@@ -47,14 +56,15 @@ impl Entry {
         self.rows.iter().map(|written| written.count).sum()
     }
 
+    /// The memory that it holds.
     pub fn size(&self) -> usize {
-        let size = |rows: &Written| rows.passed.size() + rows.held.size() + rows.deleted.size();
-        self.state.len() + self.rows.iter().map(size).sum::<usize>()
+        let streams = self.rows.iter().flat_map(Written::streams).flatten();
+        self.state.size() + streams.map(Blob::size).sum::<usize>()
     }
 }
 
 /// The entries of one shard, in order.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub struct Log(Vec<Entry>);
 
 impl Log {
@@ -63,7 +73,7 @@ impl Log {
         self.0.retain(|earlier| earlier.stratum < entry.stratum);
         self.0.drain(..self.0.iter().rposition(|entry| entry.is_image).unwrap_or(0));
         if let [.., outdated, _] = &mut self.0[..] {
-            outdated.state = Vec::new();
+            outdated.state = Encoded::default();
         }
         self.0.push(entry);
     }
@@ -79,7 +89,7 @@ impl Log {
     pub fn since(&self, after: Option<u64>, stratum: u64) -> Option<Self> {
         let is_new = |entry: &&Entry| Some(entry.stratum) > after;
         let mut entries: Vec<_> = self.up_to(stratum)?.iter().filter(is_new).cloned().collect();
-        entries.iter_mut().rev().skip(1).for_each(|entry| entry.state = Vec::new());
+        entries.iter_mut().rev().skip(1).for_each(|entry| entry.state = Encoded::default());
         Some(Self(entries))
     }
 
