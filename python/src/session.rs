@@ -13,7 +13,7 @@ use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
 use rex_flight::{Cluster, Security};
-use rex_hadoop::{Audience, Hadoop, counters_on_cluster};
+use rex_hadoop::{Audience, Hadoop};
 use rex_sql::{Error, Params, Statement};
 
 use crate::error::to_python;
@@ -77,10 +77,7 @@ impl Session {
     ) -> PyResult<Task> {
         let cluster = detached(py, || Cluster::new(&workers, Security { token, authority }))?;
         let session = self.0.clone();
-        Task::spawn(|_| async move {
-            cluster.attach(&session, keeps_threads).await?;
-            session.register_handler(counters_on_cluster())
-        })
+        Task::spawn(|_| async move { cluster.attach(&session, keeps_threads).await })
     }
 
     fn register_path(

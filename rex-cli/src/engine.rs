@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 
 use datafusion::prelude::{SessionConfig, SessionContext};
 use rex_flight::{Cluster, Security};
-use rex_hadoop::{Audience, Hadoop, counters_on_cluster};
+use rex_hadoop::{Audience, Hadoop};
 use rex_sql::Session;
 
 use crate::args::{EngineOptions, Resources};
@@ -76,7 +76,6 @@ impl EngineOptions {
             let sets_threads =
                 self.settings.iter().any(|(key, _)| key.ends_with("target_partitions"));
             cluster.attach(session, self.resources.threads.is_some() || sets_threads).await?;
-            session.register_handler(counters_on_cluster())?;
         }
         for (at, table) in self.tables.iter().enumerate() {
             if self.tables[..at].iter().any(|other| other.name == table.name) {

@@ -27,7 +27,7 @@ use rex_core::handlers::{Constants, Handler};
 
 pub use self::access::Audience;
 use self::classpath::Classpath;
-pub use self::counters::{Counter, counters_on_cluster};
+pub use self::counters::Counter;
 use self::pool::Pool;
 use self::tasks::Tasks;
 
@@ -47,8 +47,7 @@ impl Hadoop {
         Ok(Self { tasks, audience })
     }
 
-    /// `MapWrap`, `ReduceWrap` and `hadoop_counters`. A session that has workers must replace the
-    /// last with [`counters_on_cluster`].
+    /// `MapWrap`, `ReduceWrap` and `hadoop_counters`.
     pub fn handlers(&self) -> [Handler; 3] {
         let hadoop = self.clone();
         [
@@ -58,9 +57,10 @@ impl Hadoop {
         ]
     }
 
-    /// The totals of the tasks that this process has finished, by group and name.
+    /// The totals of the tasks that this process, or its workers for it, have finished, by group and name.
     pub fn counters(&self) -> Vec<Counter> {
-        self.tasks.as_ref().map(|tasks| tasks.counters.totals()).unwrap_or_default()
+        let totals = self.tasks.iter().flat_map(|tasks| tasks.tally.counts());
+        totals.map(|((group, name), value)| Counter { group, name, value }).collect()
     }
 
     fn template(
@@ -81,7 +81,8 @@ impl Hadoop {
                 );
             };
             audience.check(constants)?;
-            bind(tasks, constants)
+            let tasks = Arc::new(tasks.counted_apart());
+            Ok(bind(&tasks, constants)?.with_tally(Arc::clone(&tasks.tally)))
         })
     }
 }

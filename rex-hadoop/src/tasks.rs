@@ -1,12 +1,14 @@
 //! The two requests to the host: for a job's types, and to run a task.
 
+use std::sync::Arc;
+
 use datafusion::common::{Result, plan_err};
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use rex_core::handlers::Emitted;
+use rex_core::handlers::{Emitted, Tally};
 
 use crate::cells::{CellType, Column};
-use crate::counters::Counters;
+use crate::counters;
 use crate::frame::Request;
 use crate::job::{Job, Pair, Types};
 use crate::pool::Pool;
@@ -17,10 +19,10 @@ const RUN: u8 = 2;
 const MOST_DESCRIBED: usize = 1024;
 
 pub struct Tasks {
-    pool: Pool,
+    pool: Arc<Pool>,
     /// Planning asks many times, and so does each task.
-    described: Mutex<HashMap<(Job, Pair), Types>>,
-    pub counters: Counters,
+    described: Arc<Mutex<HashMap<(Job, Pair), Types>>>,
+    pub tally: Arc<Tally>,
 }
 
 /// The pairs of one task.
@@ -67,7 +69,13 @@ impl Input {
 
 impl Tasks {
     pub fn new(pool: Pool) -> Self {
-        Self { pool, described: Mutex::default(), counters: Counters::default() }
+        Self { pool: Arc::new(pool), described: Arc::default(), tally: Arc::default() }
+    }
+
+    /// The same JVMs, with counters of its own that add to these.
+    pub fn counted_apart(&self) -> Self {
+        let (pool, described) = (Arc::clone(&self.pool), Arc::clone(&self.described));
+        Self { pool, described, tally: Arc::new(self.tally.part()) }
     }
 
     /// A class takes what is `offered` where it can, and otherwise asks for its own types.
@@ -117,7 +125,7 @@ impl Tasks {
         let keys = types.output[0].read(&mut reply, rows, "key")?;
         let values = types.output[1].read(&mut reply, rows, "value")?;
         let [strays] = reply.array::<1>()?;
-        self.counters.add(&mut reply)?;
+        self.tally.add(&counters::read(&mut reply)?);
         Ok(Output { pairs: Emitted::new(sources, vec![keys, values]), has_strays: strays != 0 })
     }
 }

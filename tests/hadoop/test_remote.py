@@ -95,5 +95,24 @@ def test_a_worker_does_not_take_the_requestors_classpath(alone, arguments):
     assert "worker 127.0.0.1:" in message
 
 
-def test_counters_are_refused_with_workers(cluster):
-    assert "not available with workers" in cluster.failure("-c", "FROM hadoop_counters()")
+RECORDS = "FROM hadoop_counters() WHERE name IN ('MAP_INPUT_RECORDS', 'MAP_OUTPUT_RECORDS')"
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        f"SELECT name, value {RECORDS}",
+        f"""WITH t (name, value) AS (SELECT '', 0) UNION UNTIL FIXPOINT (
+              SELECT c.name, c.value FROM t, LATERAL (SELECT * {RECORDS}) c)
+            SELECT * FROM t WHERE value > 0""",
+    ],
+    ids=["plain", "in a step"],
+)
+def test_a_requestor_has_the_counters_of_its_own_tasks_on_workers(
+    cluster, alone, arguments, reading
+):
+    loop = PAGERANK.replace("$iterations", "2")
+    statements = [*arguments, "-c", COUNT, "-c", loop, "-c", f"{reading} ORDER BY name"]
+    counted = cluster.rows(*statements)[-2:]
+    assert [row["name"] for row in counted] == ["MAP_INPUT_RECORDS", "MAP_OUTPUT_RECORDS"]
+    assert counted == alone.rows(*statements)[-2:]

@@ -11,6 +11,7 @@ mod checked;
 mod failure;
 mod hints;
 mod signature;
+mod tally;
 mod template;
 
 use std::fmt;
@@ -32,6 +33,8 @@ pub use self::failure::Failure;
 #[doc(hidden)]
 pub use self::hints::{Hints, Observed, Parts};
 pub use self::signature::{ANY, Signature};
+#[doc(hidden)]
+pub use self::tally::{Counts, Tally};
 #[doc(hidden)]
 pub use self::template::Constants;
 pub use crate::Annotation;
@@ -56,6 +59,8 @@ pub struct Handler {
     hints: Arc<Hints>,
     late: template::Late,
     waits: bool,
+    stays: bool,
+    tally: Option<Arc<Tally>>,
 }
 
 /// Gives a handler's code as bytes from which a worker can make it again.
@@ -71,6 +76,8 @@ impl Handler {
             hints: Arc::default(),
             late: Default::default(),
             waits: false,
+            stays: false,
+            tally: None,
         }
     }
 
@@ -156,6 +163,28 @@ impl Handler {
     #[doc(hidden)]
     pub fn waits(&self) -> bool {
         self.waits
+    }
+
+    /// Says that it reads the state of the process that has the query, and so runs on no worker.
+    #[doc(hidden)]
+    pub fn staying(self) -> Self {
+        Self { stays: true, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn stays(&self) -> bool {
+        self.stays
+    }
+
+    /// For a handler that is bound anew for each query, so that the counts are that query's.
+    #[doc(hidden)]
+    pub fn with_tally(self, tally: Arc<Tally>) -> Self {
+        Self { tally: Some(tally), ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn tally(&self) -> Option<&Tally> {
+        self.tally.as_deref()
     }
 }
 

@@ -11,7 +11,7 @@ use datafusion::common::{
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use futures::future::try_join_all;
-use rex_core::handlers::Handler;
+use rex_core::handlers::{Counts, Handler};
 use rex_core::{Observer, Recovery, Settings};
 use rex_physical::checkpoint::Checkpoints;
 use rex_physical::plan::{Plan, bare_properties};
@@ -34,7 +34,7 @@ use crate::wire::codec::Reader;
 use crate::wire::errors::is_unreachable;
 use crate::wire::exec::{Exec, Node, later};
 use crate::wire::manifest::folder_of;
-use crate::wire::messages::{Call, Fence, Setup, TICKS, Wanted, wait_ticks};
+use crate::wire::messages::{Call, Fence, Order, Setup, TICKS, Wanted, wait_ticks};
 use crate::wire::resident::Resident;
 use crate::wire::snapshot::Snapshot;
 use crate::wire::team::{Peers, Team};
@@ -92,6 +92,7 @@ pub async fn plan(cluster: &Cluster, request: Request, state: &SessionState) -> 
     if wants_machines && let Some(machines) = cluster.machines(&survey, &settings).await {
         root = locate(Some(machines))?.0;
     }
+    let handlers: Vec<_> = handlers.into_iter().filter(|handler| !handler.stays()).collect();
     // Whether a function is refused must not depend on the size of the tables.
     if !uses_workers && handlers.is_empty() {
         return Ok(plan);
@@ -241,13 +242,34 @@ impl Query {
                 return exec_err!("the query cannot be taken up again, since {file} has changed");
             }
         }
-        let outcome = attempt.run(setup).await;
+        let outcome = async {
+            let rows = attempt.run(setup).await?;
+            self.add_counts(attempt).await.map(|()| rows)
+        };
+        let outcome = outcome.await;
         if matches!(&outcome, Err(error) if !is_unreachable(error)) {
             // A death can show as any error, such as a message that is cut short.
             let pings = snapshot.live.iter().map(|&one| peers.links[one].call::<()>(&Call::Ping));
             try_join_all(pings.collect::<Vec<_>>()).await?;
         }
         outcome
+    }
+
+    async fn add_counts(&self, attempt: &Attempt<'_>) -> Result<()> {
+        if self.handlers.iter().all(|handler| handler.tally().is_none()) {
+            return Ok(());
+        }
+        for counts in attempt.team.order_all::<Vec<Counts>>(|| Order::Counts).await? {
+            for (handler, counts) in self.handlers.iter().zip(&counts) {
+                handler.tally().into_iter().for_each(|tally| tally.add(counts));
+            }
+        }
+        if attempt.team.fence.epoch > 1 {
+            attempt
+                .observer
+                .notice("The counters lack a lost worker's tasks, and count repeated ones");
+        }
+        Ok(())
     }
 
     fn survivors(

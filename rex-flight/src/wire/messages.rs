@@ -84,6 +84,8 @@ pub enum Order {
     Seal,
     /// Gives the worker's [`Traffic`].
     Traffic,
+    /// Gives the counts of each handler of the [`Setup`].
+    Counts,
 }
 
 /// `DoPut`, after a [`Fence`].

@@ -9,6 +9,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryPool;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use rex_core::handlers::{Handler, Tally};
 use rex_physical::memory::Stashed;
 use rex_physical::{conform_batch, to_bytes};
 use tokio::sync::mpsc;
@@ -194,6 +195,11 @@ impl Epoch {
                 .into_iter()
                 .for_each(|draft| draft.keep()),
             Order::Traffic => return to_bytes(&self.team.peers.traffic()),
+            Order::Counts => {
+                let tallies = self.prepared.reader.handlers.iter().map(Handler::tally);
+                let counts = tallies.map(|tally| tally.map(Tally::counts).unwrap_or_default());
+                return to_bytes(&counts.collect::<Vec<_>>());
+            }
         }
         Ok(Vec::new())
     }

@@ -55,6 +55,9 @@ pub struct CallPrint {
 
 impl CallPrint {
     fn new(Call { handler, signature, shows_op }: &Call) -> Result<Self> {
+        if handler.stays() {
+            return plan_err!("{} reads what only the requestor has", handler.name());
+        }
         let inputs = Schema::new([&signature.arguments()[..], &signature.bucket()[..]].concat());
         let (handler, inputs) = (handler.name().to_owned(), Packed::schema(&inputs)?);
         Ok(Self { handler, inputs, shows_op: *shows_op })
