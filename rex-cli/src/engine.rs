@@ -10,7 +10,7 @@ use rex_sql::Session;
 use crate::args::{EngineOptions, Resources};
 use crate::failure::{Failure, note};
 use crate::network::{cluster_token, read};
-use crate::{Extras, huge_pages};
+use crate::{Extras, pages};
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
@@ -28,7 +28,7 @@ impl Resources {
         audience: Audience,
     ) -> Result<Session, Failure> {
         if self.memory_limit.is_some() {
-            huge_pages::allow(false);
+            pages::allow_huge(false);
         }
         let config = config.with_information_schema(true).with_target_partitions(self.threads());
         let context =

@@ -15,7 +15,7 @@ use crate::engine::cores;
 use crate::failure::{Failure, note};
 use crate::network::{ACCESS, Exposure, address, cluster_token, stop_signals};
 use crate::runner::STACK_BYTES;
-use crate::{Extras, huge_pages};
+use crate::{Extras, pages};
 
 #[derive(clap::Args)]
 pub struct WorkerArgs {
@@ -69,7 +69,7 @@ pub fn run(args: &WorkerArgs, extras: &Extras) -> Result<(), Failure> {
         data: args.data.clone(),
         unpack,
     };
-    huge_pages::allow(false);
+    pages::allow_huge(false);
     let session = args.resources.session(SessionConfig::new(), extras, Audience::Remote)?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(args.resources.threads().min(cores())).thread_name("rex-io");
@@ -77,7 +77,7 @@ pub fn run(args: &WorkerArgs, extras: &Extras) -> Result<(), Failure> {
     let runtime = Box::leak(Box::new(runtime.thread_stack_size(STACK_BYTES).enable_all().build()?));
     if args.resources.memory_limit.is_none() {
         let pool = Arc::clone(&session.context().runtime_env().memory_pool);
-        runtime.spawn(huge_pages::allow_while_large(pool));
+        runtime.spawn(pages::follow_state(pool));
     }
     runtime.block_on(async {
         let worker = Worker::bind(&session, options).await.map_err(Failure::Statement)?;
