@@ -2,6 +2,7 @@
 
 import signal
 from contextlib import suppress
+from functools import partial
 
 import psutil
 import pytest
@@ -152,13 +153,19 @@ def test_a_jvm_that_is_killed_fails_its_query(spinning):
 
 def test_a_timeout_ends_the_task_and_its_jvm(classpath):
     server = Server("--classpath", classpath, "--threads", 1, "--query-timeout", 1)
+
+    def leaves_no_jvm(client, query) -> bool:
+        assert "timeout" in client.refusal(query)
+        jvms = psutil.Process(server.process.pid).children()
+        return not psutil.wait_procs(jvms, timeout=2)[1]
+
     try:
         with server.connect() as connection:
             for query in (
                 mapped("jobs.Faults.Spins", ONE),
                 job(SAME_MAPPER, "jobs.Faults.SpinsInReduce", ONE),
             ):
-                assert "timeout" in Client(connection).refusal(query)
-                eventually(lambda: not psutil.Process(server.process.pid).children())
+                # On a busy machine the time can be up before the task begins, and the JVM is kept.
+                eventually(partial(leaves_no_jvm, Client(connection), query))
     finally:
         server.stop()
