@@ -8,6 +8,7 @@ from answers import assert_same, tuples
 from drivers import INT_SUM, LIBRARY, PAGERANK, TOKENS, WORDS, Client, job, mapped, pairs
 from loops import COMMONEST, COUNT_UP
 from serving import Server
+from trials import LONG_TIMEOUT
 from workers import Cluster
 
 ONE = pairs("'a', 'b'")
@@ -116,3 +117,23 @@ def test_a_requestor_has_the_counters_of_its_own_tasks_on_workers(
     counted = cluster.rows(*statements)[-2:]
     assert [row["name"] for row in counted] == ["MAP_INPUT_RECORDS", "MAP_OUTPUT_RECORDS"]
     assert counted == alone.rows(*statements)[-2:]
+
+
+def test_the_loss_of_a_worker_keeps_the_rows_and_warns_of_the_counters(
+    cluster, alone, arguments, classpath, data
+):
+    notice = "The counters lack a lost worker's tasks, and count repeated ones"
+    # So that a busy machine cannot pass for a loss. A death is noticed at once regardless.
+    patient = f"--set=rex.failure_timeout={LONG_TIMEOUT}"
+    statement = [*arguments, patient, "-p", "iterations=4", "-c", PAGERANK]
+    undisturbed = cluster.start(*statement)
+    expected = undisturbed.rows()
+    assert notice not in undisturbed.errors
+
+    victim = alone.add("--classpath", classpath, "--allow-read", data, pause_at=["iteration:3"])
+    disturbed = alone.start(*statement, workers=[cluster.workers[0], victim])
+    victim.wait_until_paused("iteration:3")
+    victim.kill()
+    assert_same(disturbed.rows(), expected)
+    assert "Resuming pages from iteration 2" in disturbed.errors
+    assert disturbed.errors.count(notice) == 1, disturbed.errors
