@@ -182,6 +182,21 @@ fn a_json_column_of_numbers_and_words_is_text() {
 }
 
 #[test]
+fn a_json_column_of_lists_or_objects_and_other_values_is_refused_by_line() {
+    let sandbox = Sandbox::new();
+    for (second, third, message) in [
+        ("1", "{\"x\": 1}", "line 3: the column a has objects or lists"),
+        ("{\"x\": [1]}", "{\"x\": {}}", "line 3: the column a has objects or lists"),
+        ("[1, 2]", "1", "e.json: line 3: Json error: whilst decoding field 'a'"),
+    ] {
+        let line = |value| format!("{{\"a\": {value}, \"b\": 2}}\r\n");
+        sandbox.write("e.json", ["\r\n".to_owned(), line(second), line(third)].concat());
+        sandbox.assert_fails(&["-t", "e=e.json", "-c", "SELECT * FROM e"], 1, message);
+    }
+    assert_eq!(sandbox.csv(&["-t", "e=e.json", "-c", "SELECT b FROM e"]), "b\n2\n2\n");
+}
+
+#[test]
 fn nans_and_dictionaries_are_read_as_their_values() {
     let sandbox = Sandbox::new();
     let label =

@@ -96,14 +96,19 @@ pub fn hide_annotations(tree: &mut Tree) -> bool {
 struct Hider;
 
 /// Each table of a FROM clause: its name if it has one, and whether it is a `delta(...)`.
-fn tables(from: &TableWithJoins, found: &mut Vec<(Option<Ident>, bool)>) {
+fn tables(from: &TableWithJoins, found: &mut Vec<(Option<ObjectName>, bool)>) {
     for factor in [&from.relation].into_iter().chain(from.joins.iter().map(|join| &join.relation)) {
         if let TableFactor::NestedJoin { table_with_joins, alias: None } = factor {
             tables(table_with_joins, found);
             continue;
         }
         let is_delta = table_call(factor).is_some_and(|(function, _)| matches(function, "delta"));
-        found.push((name_of(factor), is_delta));
+        // DataFusion's `name.*` wants the schema too, if FROM has it.
+        let name = match factor {
+            TableFactor::Table { name, alias: None, args: None, .. } => Some(name.clone()),
+            _ => name_of(factor).map(|name| vec![name].into()),
+        };
+        found.push((name, is_delta));
     }
 }
 
@@ -123,21 +128,19 @@ impl VisitorMut for Hider {
     fn pre_visit_select(&mut self, select: &mut Select) -> Flow {
         let mut from = Vec::new();
         select.from.iter().for_each(|joined| tables(joined, &mut from));
-        let deltas: Vec<_> =
-            from.iter().filter(|table| table.1).filter_map(|table| table.0.as_ref()).collect();
+        let deltas: Vec<_> = from
+            .iter()
+            .filter(|table| table.1)
+            .filter_map(|table| bare(table.0.as_ref()?))
+            .collect();
         let names: Option<Vec<_>> = from.iter().map(|table| table.0.clone()).collect();
         // Unqualified, the excluded names would be ambiguous between two deltas.
         let by_table = |item| match (item, &names) {
-            (SelectItem::Wildcard(options), Some(names)) if deltas.len() > 1 => {
-                (names.iter().cloned())
-                    .map(|name| {
-                        SelectItem::QualifiedWildcard(
-                            Qualifier::ObjectName(vec![name].into()),
-                            options.clone(),
-                        )
-                    })
-                    .collect()
-            }
+            (SelectItem::Wildcard(options), Some(names)) if deltas.len() > 1 => (names
+                .iter()
+                .cloned())
+            .map(|name| SelectItem::QualifiedWildcard(Qualifier::ObjectName(name), options.clone()))
+            .collect(),
             (item, _) => vec![item],
         };
         select.projection =

@@ -1,13 +1,13 @@
 //! JSON Lines: its columns, found from all of its rows, and a reader for other encodings.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::json::ReaderBuilder;
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
-use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use encoding_rs::Encoding;
 use serde::Deserializer as _;
@@ -26,25 +26,29 @@ pub struct JsonFile {
 
 impl JsonFile {
     /// A key that only later rows have would vanish silently, so all rows decide it. It also tells
-    /// whether some column is text because it has values of several kinds.
+    /// whether some column has values of several kinds.
     pub fn schema(self, file: Reader, start: &str) -> Result<(Schema, bool)> {
         let (mut lines, mut values) = (Lines::new(file, self.encoding, false), Values::default());
         let mut failure = None;
         let objects = std::iter::from_fn(|| {
             let object = next_object(&mut lines).map_err(|error| failure = Some(error)).ok()??;
-            values.note(&object);
+            values.note(&object, 0);
             Some(Ok::<_, ArrowError>(object))
         });
         let schema = infer_json_schema_from_iterator(objects);
-        let schema = failure.map_or_else(
-            || schema.map_err(|error| plan_datafusion_err!("line {}: {error}", lines.number)),
-            Err,
-        )?;
+        let unfit = |error| match values.within.iter().find(|(_, values)| values.has_clash()) {
+            Some((column, _)) => plan_datafusion_err!(
+                "line {}: the column {column} has objects or lists, and also values of another kind",
+                lines.number
+            ),
+            None => plan_datafusion_err!("line {}: {error}", lines.number),
+        };
+        let schema = failure.map_or_else(|| schema.map_err(unfit), Err)?;
         let (keys, mut fields) = (keys(start), values.exact_fields(schema.fields()));
         fields.sort_by_cached_key(|field| {
             keys.iter().position(|key| key == field.name()).unwrap_or(usize::MAX)
         });
-        Ok((Schema::new(fields), values.is_mixed()))
+        Ok((Schema::new(fields), values.is_mixed() || values.has_clash()))
     }
 }
 
@@ -70,16 +74,28 @@ impl Decode for JsonFile {
 
     fn batches(&self, file: Reader, Wanted { schema, batch_size, .. }: Wanted) -> Result<Batches> {
         let mut lines = Lines::new(file, self.encoding, false);
-        let mut decoder = ReaderBuilder::new(schema)
-            .with_coerce_primitive(true)
-            .with_batch_size(batch_size)
-            .build_decoder()?;
+        let new_decoder = move || {
+            let builder = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);
+            builder.with_batch_size(batch_size).build_decoder()
+        };
+        let (mut decoder, mut text) = (new_decoder()?, String::new());
         Ok(Box::new(move || {
-            let mut size = 0;
-            while decoder.len() < batch_size && size < BATCH_BYTES && lines.advance()? {
-                size += decoder.decode(lines.current().as_bytes())?;
+            text.clear();
+            let first = lines.number + 1;
+            while decoder.len() < batch_size && text.len() < BATCH_BYTES && lines.advance()? {
+                decoder.decode(lines.current().as_bytes())?;
+                text.extend([lines.current().trim_end(), "\n"]);
             }
-            Ok(decoder.flush()?)
+            decoder.flush().or_else(|error| {
+                // Arrow does not tell the row.
+                for (number, line) in (first..).zip(text.lines()) {
+                    let mut alone = new_decoder()?;
+                    if let Err(error) = alone.decode(line.as_bytes()).and_then(|_| alone.flush()) {
+                        return exec_err!("line {number}: {error}");
+                    }
+                }
+                Err(error.into())
+            })
         }))
     }
 }
@@ -93,11 +109,15 @@ struct Values {
     has_large: bool,
     has_negative: bool,
     has_float: bool,
-    within: HashMap<String, Self>,
+    /// For plain values, lists and objects: a bit for each depth within lists at which one has come.
+    depths: [u64; 3],
+    within: BTreeMap<String, Self>,
 }
 
 impl Values {
-    fn note(&mut self, value: &Value) {
+    fn note(&mut self, value: &Value, depth: u32) {
+        let form = usize::from(value.is_array()) + 2 * usize::from(value.is_object());
+        self.depths[form] |= u64::from(!value.is_null()).unbounded_shl(depth);
         match value {
             Value::String(_) => self.has_text = true,
             Value::Bool(_) => self.has_truth = true,
@@ -107,12 +127,12 @@ impl Values {
                 self.has_negative |= number.is_i64() && !number.is_u64();
                 self.has_float |= number.is_f64();
             }
-            Value::Array(items) => items.iter().for_each(|item| self.note(item)),
+            Value::Array(items) => items.iter().for_each(|item| self.note(item, depth + 1)),
             Value::Object(object) => {
                 for (key, value) in object {
                     match self.within.get_mut(key) {
-                        Some(values) => values.note(value),
-                        None => self.within.entry(key.clone()).or_default().note(value),
+                        Some(values) => values.note(value, 0),
+                        None => self.within.entry(key.clone()).or_default().note(value, 0),
                     }
                 }
             }
@@ -123,6 +143,13 @@ impl Values {
     fn is_mixed(&self) -> bool {
         let kinds = [self.has_text, self.has_truth, self.has_number];
         kinds.into_iter().filter(|&has| has).count() > 1 || self.within.values().any(Self::is_mixed)
+    }
+
+    /// Whether no type can hold them all.
+    fn has_clash(&self) -> bool {
+        let [plain, lists, objects] = self.depths;
+        plain & lists | plain & objects | lists & objects != 0
+            || self.within.values().any(Self::has_clash)
     }
 
     fn exact_fields(&self, fields: &Fields) -> Vec<FieldRef> {
