@@ -62,6 +62,26 @@ def test_a_spilled_relation_resumes_from_a_checkpoint(
     assert "Resuming t from iteration" in job.errors
 
 
+def test_rows_between_workers_wait_on_disk(start_cluster, alone, tmp_path):
+    # The relation and the index are small, but 20 MB change workers in each iteration.
+    arguments = [
+        SMALL_BATCHES,
+        "--set=rex.optimizer.cluster_costs=false",
+        "--set=rex.optimizer.join_order=false",
+        "-c",
+        """WITH t (id, level) AS (SELECT value, 0 FROM range(20000))
+           UNION UNTIL FIXPOINT BY id KEEP MAX(level) OR AFTER 2 ITERATIONS (
+             SELECT value, level + strpos(note, CAST(value % 10 AS TEXT))
+             FROM (SELECT id * 7 % 500 AS k, level, repeat('x', 1000) || id AS note FROM t)
+             JOIN range(500) ON value = k)
+           SELECT sum(id * level) AS total FROM t""",
+    ]
+    assert start_cluster(2, LIMIT).rows(*arguments) == alone.rows(*arguments)
+    # Without replicas, nothing else needs the disk.
+    without_disk = start_cluster(2, LIMIT, environment={"TMPDIR": str(tmp_path / "absent")})
+    assert "cannot spill to" in without_disk.failure("--set=rex.replication=1", *arguments)
+
+
 def test_what_cannot_spill_fails_and_the_worker_goes_on(start_cluster):
     cluster = start_cluster(2, LIMIT)
     join = "SELECT count(*) AS n FROM range({0}) a JOIN range({0}) b USING (value)"

@@ -3,6 +3,7 @@
 mod faults;
 pub mod fixtures;
 mod listings;
+mod spilling;
 mod twins;
 
 use std::sync::Arc;

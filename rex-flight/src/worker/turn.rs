@@ -9,8 +9,9 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion_distributed::DistributedTaskContext;
 use futures::future::try_join_all;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use rex_physical::journal::{Extent, Log};
+use rex_physical::memory::Stashed;
 use rex_physical::plan::Plan;
 use rex_physical::shard::{Inputs, Shard, Start};
 use rex_physical::{Packed, to_bytes};
@@ -30,7 +31,9 @@ impl Node for Turn {
         let (epoch, shard) =
             (Epoch::of(&task)?, DistributedTaskContext::from_ctx(&task).task_index);
         let player = Player { exec: exec.clone(), epoch, shard, task };
-        Ok(later(async move { Ok(stream::iter(player.play().await?).map(Ok).boxed()) }))
+        Ok(later(async move {
+            Ok(stream::iter(player.play().await?).map(|batch| batch.load()).boxed())
+        }))
     }
 }
 
@@ -42,7 +45,7 @@ struct Player {
 }
 
 impl Player {
-    async fn play(&self) -> Result<Vec<RecordBatch>> {
+    async fn play(&self) -> Result<Vec<Stashed>> {
         let epoch = self.epoch.team.fence.epoch;
         match &self.exec.node.step {
             Step::Start(beginning) if !beginning.shards.contains(&self.shard) => {
@@ -56,10 +59,10 @@ impl Player {
         }
     }
 
-    fn report(&self, report: impl Serialize) -> Result<Vec<RecordBatch>> {
+    fn report(&self, report: impl Serialize) -> Result<Vec<Stashed>> {
         let column: ArrayRef =
             Arc::new(LargeBinaryArray::from_iter_values([to_bytes(&(self.shard, report))?]));
-        Ok(vec![RecordBatch::try_new(self.exec.schema(), vec![column])?])
+        Ok(vec![RecordBatch::try_new(self.exec.schema(), vec![column])?.into()])
     }
 
     fn place(&self) -> (u64, usize) {
@@ -92,7 +95,7 @@ impl Player {
     async fn inputs(&self) -> Result<Inputs> {
         let inputs =
             self.exec.node.inputs.iter().zip(&self.exec.inputs).map(async |(&id, input)| {
-                Ok((id, self.lanes(input, 1).remove(0).try_collect().await?))
+                Ok((id, self.running()?.receive(self.lanes(input, 1).remove(0)).await?))
             });
         try_join_all(inputs.collect::<Vec<_>>()).await
     }

@@ -10,8 +10,8 @@ use super::journal::{Encoded, Entry, Extent};
 use super::stopping::several_rows_in_condition;
 use crate::batches::conform_batch;
 use crate::handlers::Using;
-use crate::memory::{Archive, Stashed};
-use crate::operators::{Candidates, IdRequest, Node, Scalar, Starter, Wants, Whole};
+use crate::memory::{Archive, Pile, Stash, Stashed};
+use crate::operators::{Candidates, IdRequest, Node, Scalar, Starter, Wants, replay};
 use crate::plan::{Member, Plan, member_plans};
 use crate::relation::{Relation, Version};
 use crate::run::Run;
@@ -22,7 +22,7 @@ enum Step {
     /// Its new candidates are merged as they come.
     Merged(Node),
     /// A handler gets all of its output.
-    Handled(Whole, Box<Using>),
+    Handled(Node, Box<Using>),
 }
 
 pub struct State {
@@ -37,11 +37,8 @@ pub struct State {
 
 impl State {
     pub fn new(run: &Run, members: &[Member], parts: Option<Arc<Parts>>) -> Result<Self> {
-        let relation = |member: &Member| {
-            let relation = Relation::new(run, member.rules.clone())?;
-            // A handler is given all of an iteration's candidates and stored rows at once.
-            Ok(Arc::new(if member.using.is_some() { relation } else { relation.spilling(run) }))
-        };
+        let relation =
+            |member: &Member| Ok(Arc::new(Relation::new(run, member.rules.clone())?.spilling(run)));
         let relations = members.iter().map(relation).collect::<Result<_>>()?;
         let archive = Archive::lasting(&**run.task().memory_pool());
         Ok(Self { relations, steps: Vec::new(), conditions: Vec::new(), parts, archive })
@@ -53,7 +50,8 @@ impl State {
         for (at, (member, plans)) in member_plans(members, inputs).enumerate() {
             self.steps.push(match &member.using {
                 Some(using) => {
-                    Step::Handled(Whole::start(&starter, &plans[1])?, Box::new(using.clone()))
+                    let output = replay::start(&starter, &plans[1], &member.rules.key)?;
+                    Step::Handled(output, Box::new(using.clone()))
                 }
                 None => Step::Merged(start_merged(&starter, &self.relations[at], &plans[1])?),
             });
@@ -86,7 +84,15 @@ impl State {
         for ((member, plans), relation) in member_plans(members, inputs).zip(&self.relations) {
             let merging = Arc::clone(relation);
             match &member.using {
-                Some(using) => using.merge(run, relation, &run.read(&plans[0], Ok)?, 0)?,
+                Some(using) => {
+                    let stash = Stash::new(run, "candidates");
+                    using.merge(
+                        run,
+                        relation,
+                        run.read(&plans[0], move |batch| stash.keep(batch))?,
+                        0,
+                    )?
+                }
                 None => drop(run.read(&plans[0], move |batch| {
                     merging.merge(&conform_batch(&merging.rules.schema, &batch)?, None, 0)
                 })?),
@@ -105,8 +111,9 @@ impl State {
                     relation.merge(&delta.batch, delta.ids.as_deref(), stratum)
                 })?,
                 Step::Handled(output, using) => {
-                    output.advance(run)?;
-                    using.merge(run, relation, &output.batches, stratum)?;
+                    let candidates = Pile::new(run, "candidates");
+                    output.advance(run, Wants::Whole, &|delta| candidates.push(delta.batch))?;
+                    using.merge(run, relation, candidates.into_batches(), stratum)?;
                 }
             }
         }
@@ -199,8 +206,7 @@ impl State {
 
     fn persist_operators(&mut self, persist: &mut Persist) -> Result<()> {
         self.steps.iter_mut().try_for_each(|step| match step {
-            Step::Merged(node) => node.persist(persist),
-            Step::Handled(output, _) => output.persist(persist),
+            Step::Merged(node) | Step::Handled(node, _) => node.persist(persist),
         })?;
         self.conditions.iter_mut().try_for_each(|(_, condition)| condition.persist(persist))?;
         self.parts.as_ref().map_or(Ok(()), |parts| parts.persist(persist))

@@ -11,6 +11,7 @@ use rex_core::{Annotation, OP_COLUMN};
 
 use super::call::{annotations, check_groups, declared};
 use crate::batches::{conform, make_batch, pick};
+use crate::memory::Stashed;
 use crate::relation::Relation;
 use crate::run::Run;
 
@@ -31,8 +32,23 @@ impl Using {
         &self,
         run: &Run,
         relation: &Relation,
-        batches: &[RecordBatch],
+        candidates: Vec<Stashed>,
         stratum: u64,
+    ) -> Result<()> {
+        relation.meet(run, candidates, |stored, batches| {
+            self.decide_all(run, stored, batches, |rows, ids| {
+                relation.merge(rows, std::ptr::eq(stored, relation).then_some(ids), stratum)
+            })
+        })
+    }
+
+    /// Gives `store` the new rows, with the ids that their keys have in `relation`.
+    fn decide_all(
+        &self,
+        run: &Run,
+        relation: &Relation,
+        batches: &[RecordBatch],
+        store: impl Fn(&RecordBatch, &[u32]) -> Result<()> + Sync,
     ) -> Result<()> {
         let mut candidates: Vec<Candidate> = Vec::new();
         for (number, batch) in batches.iter().enumerate() {
@@ -51,7 +67,8 @@ impl Using {
             shares.push(share);
         }
         run.for_each(shares, candidates.len(), |share| {
-            self.decide(relation, batches, share, stratum)
+            let (rows, ids) = self.decide(relation, batches, share)?;
+            store(&rows, &ids)
         })
     }
 
@@ -60,8 +77,7 @@ impl Using {
         relation: &Relation,
         batches: &[RecordBatch],
         candidates: &[Candidate],
-        stratum: u64,
-    ) -> Result<()> {
+    ) -> Result<(RecordBatch, Vec<u32>)> {
         let Kind::While(handler) = self.handler.kind() else {
             return internal_err!("{} is not a USING handler", self.handler.name());
         };
@@ -100,7 +116,7 @@ impl Using {
             self.check(&emitted, ids.len()).map(|()| emitted)
         })?;
         let ids: Vec<_> = decided.groups.iter().map(|&group| ids[group as usize]).collect();
-        relation.merge(&whole_rows(relation, &ids, decided.columns)?, Some(&ids), stratum)
+        Ok((whole_rows(relation, &ids, decided.columns)?, ids))
     }
 
     fn check(&self, emitted: &Emitted, group_count: usize) -> Result<()> {

@@ -20,7 +20,7 @@ use self::limited::Limited;
 use self::machine::ShareOfMachine;
 pub(crate) use self::queues::{PARTITIONS, Queues};
 pub use self::stash::Stashed;
-pub(crate) use self::stash::{Stash, stashed_rows};
+pub(crate) use self::stash::{Pile, Stash, stashed_rows};
 
 pub fn pool(limit: Option<usize>) -> Arc<dyn MemoryPool> {
     match limit {

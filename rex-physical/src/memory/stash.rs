@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
+use parking_lot::Mutex;
 
 use super::{Blob, Budget, LazyFile};
 use crate::batches::arrays_size;
@@ -102,6 +103,28 @@ impl Stashed {
             Place::Memory(batch, None) => arrays_size(batch.columns()),
             _ => 0,
         }
+    }
+}
+
+/// A list of stashed batches, to which threads may add at once.
+pub struct Pile {
+    stash: Stash,
+    batches: Mutex<Vec<Stashed>>,
+}
+
+impl Pile {
+    pub(crate) fn new(run: &Run, name: &str) -> Self {
+        Self { stash: Stash::new(run, name), batches: Mutex::default() }
+    }
+
+    pub(crate) fn push(&self, batch: RecordBatch) -> Result<()> {
+        let batch = self.stash.keep(batch)?;
+        self.batches.lock().push(batch);
+        Ok(())
+    }
+
+    pub(crate) fn into_batches(self) -> Vec<Stashed> {
+        self.batches.into_inner()
     }
 }
 

@@ -6,6 +6,7 @@ mod candidates;
 mod handled;
 mod index_join;
 mod join;
+pub mod replay;
 mod rerun;
 mod scalars;
 mod scan;

@@ -18,15 +18,22 @@ use crate::memory::{Budget, PARTITIONS, Queues, SpillFile, Stashed};
 use crate::run::Run;
 use crate::state::persist::Persist;
 
+/// An operator that gives its whole output keeps at most the limit divided by this.
+const WHOLE_SHARE: usize = 8;
+
+/// That under which operators spill. None does whose state is saved, as it must load under any limit.
+pub fn budget(run: &Run) -> Option<Budget> {
+    run.budget().filter(|_| !run.saves_operators)
+}
+
 /// `build` makes the operator from its inputs, each of which is given here with its keys.
 pub fn by_key<const N: usize>(
     run: &Run,
     inputs: [(Node, Vec<Expr>); N],
     build: impl Fn([Node; N]) -> Result<Box<dyn Operator>>,
 ) -> Result<Box<dyn Operator>> {
-    // Saved state must load under any limit, or none.
-    let can_spill = !run.saves_operators && inputs.iter().all(|(_, keys)| !keys.is_empty());
-    let Some(budget) = run.budget().filter(|_| can_spill) else {
+    let has_keys = inputs.iter().all(|(_, keys)| !keys.is_empty());
+    let Some(budget) = budget(run).filter(|_| has_keys) else {
         return build(inputs.map(|(input, _)| input));
     };
     let partition = |_| {
@@ -131,18 +138,24 @@ impl Operator for Spilling {
             for (feed, waiting) in partition.feeds.iter().zip(&inputs) {
                 *feed.0.lock() = waiting.take(at)?;
             }
-            if partition.feeds.iter().all(|feed| feed.0.lock().is_empty()) {
+            if wants != Wants::Whole && partition.feeds.iter().all(|feed| feed.0.lock().is_empty())
+            {
                 continue;
             }
             partition.load()?;
             partition.operator.advance(run, wants, sink)?;
+            // A whole output is merged only after the last turn, when no partition can make room.
+            let most =
+                if wants == Wants::Whole { self.budget.limit / WHOLE_SHARE } else { usize::MAX };
+            let mut size: usize = self.partitions.iter().map(|one| one.operator.size()).sum();
             // The one that has just had its turn is the last to be needed again.
             for earlier in (0..PARTITIONS).map(|back| (at + PARTITIONS - back) % PARTITIONS) {
                 let partition = &mut self.partitions[earlier];
-                if !self.budget.has_room(0)
+                if (size > most || !self.budget.has_room(0))
                     && partition.saved.is_none()
                     && partition.operator.size() > 0
                 {
+                    size -= partition.operator.size();
                     partition.unload()?;
                 }
             }

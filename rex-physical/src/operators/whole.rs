@@ -50,7 +50,7 @@ impl Multiset {
         })
     }
 
-    fn batches(&mut self, run: &Run) -> Result<Vec<RecordBatch>> {
+    pub fn batches(&mut self, run: &Run) -> Result<Vec<RecordBatch>> {
         let rows = self.partitions.iter_mut().map(|counted| counted.bag.entries.len()).sum();
         let parts = run.map(self.partitions.iter_mut(), rows, |counted| {
             let mut batches = Vec::new();

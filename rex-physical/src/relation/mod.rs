@@ -4,6 +4,7 @@
 //! The *passed* one is what the step sees. A commit copies newest to passed for the rows that
 //! differ by more than the tolerance, and those rows are the stratum's Δ.
 
+mod meeting;
 mod merge;
 mod overflow;
 mod partition;

@@ -54,6 +54,13 @@ struct Part {
     newest: Vec<Stashed>,
 }
 
+/// The rows of a batch whose keys are in memory, with their ids, and the others.
+pub struct Split {
+    pub inside: RecordBatch,
+    ids: Vec<u32>,
+    pub outside: RecordBatch,
+}
+
 impl Overflow {
     pub fn new(run: &Run, budget: Budget) -> Self {
         Self {
@@ -103,10 +110,24 @@ impl Overflow {
                 return Ok((Cow::Borrowed(batch), ids));
             }
         }
-        if !*self.is_closed.read() {
+        if !self.is_closed() {
             *self.is_closed.write() = true;
         }
+        let Split { inside, ids, outside } = self.split(relation, batch, ids)?;
+        turn_away(&outside)?;
+        Ok((Cow::Owned(inside), ids))
+    }
 
+    pub fn is_closed(&self) -> bool {
+        *self.is_closed.read()
+    }
+
+    pub fn split(
+        &self,
+        relation: &Relation,
+        batch: &RecordBatch,
+        ids: Option<&[u32]>,
+    ) -> Result<Split> {
         let keys = pick(batch.columns(), &relation.rules.key);
         let looked_up = || relation.keys.lookup(&keys, batch.num_rows());
         let (mut ids, resident) =
@@ -115,10 +136,15 @@ impl Overflow {
             let wanted = ids.iter().map(|&id| (id < resident) == is_resident);
             filter_record_batch(batch, &BooleanArray::from_iter(wanted))
         };
-        turn_away(&rows_where(false)?)?;
-        let inside = rows_where(true)?;
+        let (inside, outside) = (rows_where(true)?, rows_where(false)?);
         ids.retain(|&id| id < resident);
-        Ok((Cow::Owned(inside), ids))
+        Ok(Split { inside, ids, outside })
+    }
+
+    /// A copy of the rows of a partition.
+    pub fn load(&self, run: &Run, whole: &Relation, at: usize) -> Result<Relation> {
+        let part = self.parts.lock()[at].clone();
+        part.load(run, whole)
     }
 
     fn size_in_memory(&self, relation: &Relation) -> usize {
@@ -143,7 +169,7 @@ impl Overflow {
     pub fn commit(&self, run: &Run, whole: &Relation, stash: &Stash) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
         self.claim(self.size_in_memory(whole));
-        if !*self.is_closed.read() {
+        if !self.is_closed() {
             return Ok(changes);
         }
         let fresh = (Queues::new(run), Mutex::new(0));
@@ -154,8 +180,7 @@ impl Overflow {
             if candidates.is_empty() {
                 continue;
             }
-            let part = self.parts.lock()[at].clone();
-            let loaded = part.load(run, whole)?;
+            let loaded = self.load(run, whole, at)?;
             run.for_each(&candidates, stashed_rows(&candidates), |batch| {
                 loaded.merge(&batch.load()?, None, stratum)
             })?;
@@ -230,8 +255,12 @@ impl<'a> Refill<'a> {
 
     pub fn finish(self, run: &Run) -> Result<()> {
         for at in 0..PARTITIONS {
+            let batches = self.queues.take(at)?;
+            if batches.is_empty() {
+                continue;
+            }
             let loaded = Part::default().load(run, self.whole)?;
-            for batch in self.queues.take(at)? {
+            for batch in batches {
                 run.check_cancelled()?;
                 let (batch, mut start) = (batch.load()?, 0);
                 let kinds = batch.column(batch.num_columns() - 1).as_primitive::<UInt8Type>();

@@ -10,8 +10,9 @@ use datafusion::arrow::datatypes::{Float64Type, Int64Type, SchemaRef};
 use datafusion::common::Result;
 use rex_core::{Delta, Sign};
 
-use super::exchange::{Inbox, is_removed, origin, tags};
-use crate::batches::{make_batch, row_count, types_of};
+use super::exchange::{Inbox, has_removals, is_removed, origin, tags};
+use crate::batches::{make_batch, types_of};
+use crate::memory::stashed_rows;
 use crate::operators::{IdRequest, Operator, Shape, Sink, Wants};
 use crate::plan::Function;
 use crate::run::Run;
@@ -71,9 +72,6 @@ impl Combine {
 
     fn store(&mut self, batch: &RecordBatch, ids: &[u32], removals: bool, touched: &mut Vec<u32>) {
         let (tags, width) = (tags(batch), self.shards + 1);
-        if removals && !is_removed(tags.iter().fold(0, |all, tag| all | tag)) {
-            return;
-        }
         let rows = || (0..ids.len()).filter(|&row| is_removed(tags[row]) == removals);
         for (lane, column) in self.lanes.iter_mut().zip(&batch.columns()[self.keys..]) {
             let (floats, nulls) = (column.as_primitive_opt::<Float64Type>(), column.nulls());
@@ -133,19 +131,22 @@ fn total(parts: &[u64]) -> u64 {
 impl Operator for Combine {
     fn advance(&mut self, run: &Run, wants: Wants, sink: Sink) -> Result<()> {
         let batches = std::mem::take(&mut *self.inbox.lock());
-        let ids = run.map(&batches, row_count(&batches), |batch| {
-            self.groups.intern(&batch.columns()[..self.keys], batch.num_rows())
+        let ids = run.map(&batches, stashed_rows(&batches), |batch| {
+            let batch = batch.load()?;
+            let ids = self.groups.intern(&batch.columns()[..self.keys], batch.num_rows())?;
+            Ok((ids, has_removals(&batch)))
         })?;
         let (groups, width, mut touched) = (self.groups.len(), self.shards + 1, Vec::new());
         self.lanes.iter_mut().for_each(|lane| lane.resize(groups * width, ABSENT));
         self.is_touched.resize(groups, false);
         for removals in [true, false] {
-            batches
-                .iter()
-                .zip(&ids)
-                .for_each(|(batch, ids)| self.store(batch, ids, removals, &mut touched));
+            for (batch, (ids, has_removals)) in batches.iter().zip(&ids) {
+                if *has_removals || !removals {
+                    self.store(&batch.load()?, ids, removals, &mut touched);
+                }
+            }
         }
-        run.add_work(row_count(&batches));
+        run.add_work(stashed_rows(&batches));
         drop((batches, ids));
 
         // In order, so that the cells here and the relation's rows are read one after another.

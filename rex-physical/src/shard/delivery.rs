@@ -98,8 +98,8 @@ impl Delivery {
         self.0.room.store(usize::MAX, Relaxed);
     }
 
-    pub fn fill(&self, batches: Vec<RecordBatch>) {
-        *self.0.kept.lock() = Some(vec![batches.into_iter().map(Stashed::from).collect()]);
+    pub fn fill(&self, batches: Vec<Stashed>) {
+        *self.0.kept.lock() = Some(vec![batches]);
     }
 
     pub fn is_unread(&self) -> bool {

@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use rex_core::{Delta, Rules, Sign};
 
 use super::plan::{Carried, Exchange};
-use crate::batches::{make_batch, pick, row_count, types_of};
+use crate::batches::{make_batch, pick, types_of};
+use crate::memory::{Pile, Stashed, stashed_rows};
 use crate::operators::{IdRequest, Node, Operator, Shape, Sink, Starter, Wants};
 use crate::plan::Plan;
 use crate::relation::Relation;
@@ -20,7 +21,7 @@ use crate::state::keys::KeySpace;
 use crate::state::persist::Persist;
 
 /// The rows that have come for the present stratum.
-pub type Inbox = Arc<Mutex<Vec<RecordBatch>>>;
+pub type Inbox = Arc<Mutex<Vec<Stashed>>>;
 
 pub fn with_tag(schema: &Schema) -> SchemaRef {
     let tag = Arc::new(Field::new("#tag", DataType::UInt16, false));
@@ -37,6 +38,10 @@ pub fn origin(tag: u16) -> usize {
 
 pub fn is_removed(tag: u16) -> bool {
     tag & 1 == 1
+}
+
+pub fn has_removals(batch: &RecordBatch) -> bool {
+    is_removed(tags(batch).iter().fold(0, |all, tag| all | tag))
 }
 
 pub struct Sender {
@@ -77,20 +82,18 @@ impl Sender {
         Ok(Self { input, wants, merges, schema: with_tag(&plan.schema()) })
     }
 
-    pub fn advance(&mut self, run: &Run, shard: usize) -> Result<Vec<RecordBatch>> {
-        let sent = Mutex::new(Vec::new());
+    pub fn advance(&mut self, run: &Run, shard: usize) -> Result<Vec<Stashed>> {
+        let sent = Pile::new(run, "rows to send");
         let send = |sign, batch: &RecordBatch| {
             let (tag, rows) =
                 ((shard as u16) << 1 | u16::from(sign == Sign::Removed), batch.num_rows());
             let tags: ArrayRef = Arc::new(UInt16Array::from_value(tag, rows));
-            let tagged = make_batch(&self.schema, [batch.columns(), &[tags]].concat(), rows)?;
-            sent.lock().push(tagged);
-            Ok(())
+            sent.push(make_batch(&self.schema, [batch.columns(), &[tags]].concat(), rows)?)
         };
         match &self.merges {
             None => self.input.advance(run, self.wants, &|delta| send(delta.sign, &delta.batch))?,
             Some(rules) => {
-                let best = Relation::new(run, rules.clone())?;
+                let best = Relation::new(run, rules.clone())?.spilling(run);
                 self.input.advance(run, self.wants, &|delta| best.merge(&delta.batch, None, 0))?;
                 best.commit(run)?;
                 let changes = best.latest_changes();
@@ -98,7 +101,7 @@ impl Sender {
                 rows.try_for_each(|rows| send(Sign::Added, &rows.batch.load()?))?;
             }
         }
-        Ok(sent.into_inner())
+        Ok(sent.into_batches())
     }
 }
 
@@ -112,12 +115,13 @@ pub struct Receiver {
 impl Operator for Receiver {
     fn advance(&mut self, run: &Run, wants: Wants, sink: Sink) -> Result<()> {
         let batches = std::mem::take(&mut *self.inbox.lock());
-        let rows = row_count(&batches);
+        let rows = stashed_rows(&batches);
         run.for_each(batches, rows, |tagged| {
+            let tagged = tagged.load()?;
             let columns = tagged.columns()[..tagged.num_columns() - 1].to_vec();
             let (batch, tags) =
                 (make_batch(&self.schema, columns, tagged.num_rows())?, tags(&tagged));
-            if !is_removed(tags.iter().fold(0, |all, tag| all | tag)) {
+            if !has_removals(&tagged) {
                 return sink(Delta::new(Sign::Added, batch));
             }
             let with_sign = |sign| {

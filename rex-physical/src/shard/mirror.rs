@@ -33,7 +33,7 @@ impl Mirror {
             limit: None,
             annotated: false,
         };
-        let relation = Arc::new(Relation::new(run, rules)?);
+        let relation = Arc::new(Relation::new(run, rules)?.spilling(run));
         let scan = Scan::new(&relation, View::Current, Arc::clone(&self.receiver.schema), None);
         Ok((relation, scan))
     }

@@ -13,6 +13,7 @@ use super::exchange::{Inbox, Receiver, Sender};
 use super::mirror::Mirror;
 use super::plan::{Carried, Exchange};
 use super::{Delivery, Sharded};
+use crate::memory::Stashed;
 use crate::operators::{IdRequest, Operator, Starter, Whole};
 use crate::plan::{DeltaExec, Operation, Plan};
 use crate::run::Run;
@@ -97,7 +98,7 @@ impl Parts {
         Ok(())
     }
 
-    pub(super) fn receive(&self, id: usize, batches: Vec<RecordBatch>) -> Result<()> {
+    pub(super) fn receive(&self, id: usize, batches: Vec<Stashed>) -> Result<()> {
         match (self.inboxes.lock().get(&id), self.deliveries.get(&id)) {
             (Some(inbox), _) => *inbox.lock() = batches,
             (_, Some(delivery)) => delivery.fill(batches),
@@ -106,7 +107,7 @@ impl Parts {
         Ok(())
     }
 
-    pub(super) fn send(&self, run: &Run, id: usize) -> Result<Vec<RecordBatch>> {
+    pub(super) fn send(&self, run: &Run, id: usize) -> Result<Vec<Stashed>> {
         self.senders.lock().get_mut(&id).ok_or_else(|| missing(id))?.advance(run, self.shard)
     }
 

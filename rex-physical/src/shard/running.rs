@@ -7,6 +7,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use rayon::ThreadPool;
 use serde::{Deserialize, Serialize};
@@ -15,12 +16,12 @@ use super::blueprint::Built;
 use super::{Delivery, Parts, Wire};
 use crate::fixpoint::State;
 use crate::fixpoint::journal::{Entry, Extent, Log};
-use crate::memory::Stashed;
+use crate::memory::{Stash, Stashed};
 use crate::plan::{Member, Plan, member_plans};
 use crate::run::{CancelOnDrop, Run, blocking};
 
 /// The rows that have come for a part, under the ids of its inputs.
-pub type Inputs = Vec<(usize, Vec<RecordBatch>)>;
+pub type Inputs = Vec<(usize, Vec<Stashed>)>;
 
 pub struct Start<'a> {
     pub blueprint: &'a [u8],
@@ -132,8 +133,14 @@ impl Shard {
         }
     }
 
+    /// Waits for all the rows of one of a part's [`Inputs`].
+    pub async fn receive(&self, rows: SendableRecordBatchStream) -> Result<Vec<Stashed>> {
+        let stash = Stash::new(&self.inner.run, "received rows");
+        rows.map(|batch| stash.keep(batch?)).try_collect().await
+    }
+
     /// Runs a part that ends in the exchange `id`, and gives what that carries.
-    pub async fn send(&self, epoch: u64, id: usize, inputs: Inputs) -> Result<Vec<RecordBatch>> {
+    pub async fn send(&self, epoch: u64, id: usize, inputs: Inputs) -> Result<Vec<Stashed>> {
         self.with_inputs(epoch, inputs, move |run, _, parts| parts.send(run, id)).await
     }
 
