@@ -31,6 +31,13 @@ fn state_spills_under_a_memory_limit_and_leaves_no_file() {
            SELECT k + 1, k FROM t JOIN (
              SELECT value AS k, arrow_cast(repeat('x', 2000) || value, 'Utf8View') AS x FROM range(6000))
            ON k = id AND strpos(x, CAST(id AS TEXT)) > 0)",
+        // The points of k-means, each of which comes twice.
+        "WITH t (id, dist) AS (VALUES (0, 0.0), (1, 50.0), (2, 700.0))
+         UNION UNTIL FIXPOINT BY id OR AFTER 3 ITERATIONS (
+           SELECT id, avg(x) FROM (
+             SELECT x, arg_min(id, (x - dist) * (x - dist)) AS id
+             FROM (SELECT value / 2 AS p, CAST(value / 2 % 1001 AS DOUBLE) AS x FROM range(600000)), t
+             GROUP BY p, x) GROUP BY id)",
         // Long values.
         "WITH t (id, dist, s) AS (SELECT value, value, repeat('x', 300) || value FROM range(24000))
          UNION UNTIL FIXPOINT BY id (SELECT id, 0, s FROM t WHERE id < 5)",

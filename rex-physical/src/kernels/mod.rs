@@ -10,6 +10,7 @@ mod graph;
 mod keep;
 mod nearest;
 mod overflow;
+mod points;
 mod scatter;
 mod sum;
 mod sum_lane;

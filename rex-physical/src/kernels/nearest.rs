@@ -6,9 +6,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::{concat_batches, take};
-use datafusion::arrow::datatypes::{Float64Type, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_expr::expressions::Literal;
 use datafusion::physical_plan::ExecutionPlan;
@@ -16,44 +16,16 @@ use datafusion::physical_plan::metrics::Count;
 use rex_core::{Delta, Extreme, Sign};
 
 use super::distance::Search;
-use super::edges::read_unchanging;
-use crate::batches::{arrays_size, conform_batch, make_batch, nullable_schema, take_all, types_of};
-use crate::exprs::{Expr, evaluate, evaluate_all, replace_columns};
+use super::points::{Best, Block, Points, finite_columns, floats};
+use crate::batches::{conform_batch, make_batch, nullable_schema, take_all, types_of};
+use crate::exprs::{Expr, evaluate, replace_columns};
 use crate::operators::{Operator, Shape, Sink, Starter, Wants, Whole};
 use crate::plan::{DeltaExec, NearestSpec};
 use crate::run::Run;
 use crate::state::NO_ID;
 use crate::state::codec::{Cell, Codec, OwnedCell, float_word};
-use crate::state::keys::KeySpace;
 use crate::state::persist::Persist;
 use crate::state::rows::RowCodec;
-
-/// For each of some points, its best centre (or [`NO_ID`]) and that one's rank; less is better.
-struct Best {
-    ranks: Vec<u64>,
-    centres: Vec<u32>,
-}
-
-impl Best {
-    fn none(points: usize) -> Self {
-        Self { ranks: vec![u64::MAX; points], centres: vec![NO_ID; points] }
-    }
-
-    fn get(&self, point: usize) -> (u64, u32) {
-        (self.ranks[point], self.centres[point])
-    }
-
-    fn set(&mut self, point: usize, best: (u64, u32)) {
-        (self.ranks[point], self.centres[point]) = best;
-    }
-}
-
-struct Block {
-    points: RecordBatch,
-    /// The points' coordinates, if the SIMD search can take them.
-    coordinates: Option<Vec<ArrayRef>>,
-    best: Best,
-}
 
 /// The changing side in one stratum, ordered by the result that each row would give, so that the
 /// first of tied centres is the one that wins.
@@ -79,10 +51,9 @@ struct Transition {
 
 struct Nearest {
     input: Whole,
-    blocks: Vec<Block>,
+    points: Points,
     centres: Centres,
     searcher: Searcher,
-    size: usize,
 }
 
 struct Searcher {
@@ -103,25 +74,9 @@ pub fn start(
 ) -> Result<Option<Box<dyn Operator>>> {
     let (run, schema, centre_schema) = (starter.run, exec.schema(), exec.inputs[0].schema());
     let point_schema = nullable_schema(&schema.fields()[..spec.point.len()]);
-    let distinct = Arc::new(KeySpace::new(run, &types_of(&point_schema))?);
-    let (exprs, space) = (spec.point.clone(), Arc::clone(&distinct));
-    let evaluated =
-        read_unchanging(run, &exec.inputs[1], move |batch| match evaluate_all(&exprs, &batch) {
-            Ok(columns) => space.intern(&columns, batch.num_rows()).map(|_| true),
-            Err(_) => Ok(false),
-        })?;
-    if evaluated.contains(&false) || distinct.len() == 0 {
+    let Some(points) = Points::read(run, &exec.inputs[1], spec, &point_schema)? else {
         return Ok(None);
-    }
-    let count = distinct.len();
-    let blocks = run.map((0..count).step_by(run.batch_size), count, |start| {
-        let ids: Vec<_> = (start as u32..count.min(start + run.batch_size) as u32).collect();
-        let points = make_batch(&point_schema, distinct.decode(&ids)?, ids.len())?;
-        let coordinates = spec.distance.as_ref().and_then(|d| finite_columns(&d.point, &points));
-        Ok(Block { best: Best::none(ids.len()), points, coordinates })
-    })?;
-    let size = blocks.iter().map(|block| arrays_size(block.points.columns())).sum::<usize>()
-        + count * (size_of::<u64>() + size_of::<u32>());
+    };
 
     let searcher = Searcher {
         centre_codec: RowCodec::new(types_of(&centre_schema))?,
@@ -134,19 +89,7 @@ pub fn start(
         schema,
     };
     let (input, centres) = (Whole::start(starter, &exec.inputs[0])?, searcher.centres(&[])?);
-    Ok(Some(Box::new(Nearest { input, blocks, centres, searcher, size })))
-}
-
-/// Evaluates coordinates, unless one fails or is NULL, infinite or NaN.
-fn finite_columns(exprs: &[Expr], batch: &RecordBatch) -> Option<Vec<ArrayRef>> {
-    let columns = evaluate_all(exprs, batch).ok()?;
-    let has_nulls = columns.iter().any(|column| column.null_count() > 0);
-    let finite = floats(&columns).iter().all(|column| column.iter().all(|value| value.is_finite()));
-    (finite && !has_nulls).then_some(columns)
-}
-
-fn floats(columns: &[ArrayRef]) -> Vec<&[f64]> {
-    columns.iter().map(|column| &column.as_primitive::<Float64Type>().values()[..]).collect()
+    Ok(Some(Box::new(Nearest { input, points, centres, searcher })))
 }
 
 impl Operator for Nearest {
@@ -161,8 +104,7 @@ impl Operator for Nearest {
         if transition.new.is_empty() && !transition.survivors.contains(&NO_ID) {
             return Ok(());
         }
-        let work = self.blocks.len() * run.batch_size;
-        run.for_each(&mut self.blocks, work, |block| {
+        self.points.update(run, |block| {
             let best = searcher.reassign(run, block, new, &transition)?;
             let before = std::mem::replace(&mut block.best, best);
             let changed = searcher.changed_points(&before, &block.best, &transition);
@@ -174,7 +116,7 @@ impl Operator for Nearest {
     }
 
     fn size(&mut self) -> usize {
-        self.size + self.input.size()
+        self.points.size + self.input.size()
     }
 
     fn shape(&self) -> Shape {
@@ -184,7 +126,7 @@ impl Operator for Nearest {
     fn persist(&mut self, persist: &mut Persist) -> Result<()> {
         persist.only_clear()?;
         self.centres = self.searcher.centres(&[])?;
-        self.blocks.iter_mut().for_each(|block| block.best = Best::none(block.points.num_rows()));
+        self.points.forget_centres()?;
         self.input.persist(persist)
     }
 }
