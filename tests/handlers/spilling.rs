@@ -44,3 +44,12 @@ async fn using_adjusts_and_deletes_each_key_once_under_a_limit() {
                SELECT x, count(*) FROM t GROUP BY x ORDER BY x";
     assert_eq!(rows(&limited(), sql).await, [["2.0", "2000"], ["3.0", "2000"]]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_key_may_have_more_candidates_than_fit_a_limit() {
+    let sql =
+        "WITH t (id, note) AS (SELECT 0, repeat('x', 1000) || (value + 10000) FROM range(8000))
+               UNION UNTIL FIXPOINT BY id USING least_row() (SELECT * FROM t)
+               SELECT right(note, 5) FROM t";
+    assert_eq!(rows(&limited(), sql).await, [["10000"]]);
+}

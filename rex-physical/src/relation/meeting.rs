@@ -20,13 +20,11 @@ impl Relation {
         candidates: Vec<Stashed>,
         visit: impl Fn(&Self, &[RecordBatch]) -> Result<()>,
     ) -> Result<()> {
-        let size = |batches: &[Stashed]| batches.iter().map(Stashed::size).sum::<usize>();
-        let held = run.reservation(&format!("the candidates of fixpoint {}", self.rules.name));
-        let load = |batches: Vec<Stashed>| -> Result<Vec<_>> {
-            held.try_resize(size(&batches))?;
-            batches.iter().map(Stashed::load).collect()
-        };
-        let are_few = run.budget().is_none_or(|budget| size(&candidates) <= budget.limit / SHARE);
+        // They are not charged: a key's candidates cannot be parted, however many they are.
+        let load =
+            |batches: Vec<Stashed>| batches.iter().map(Stashed::load).collect::<Result<Vec<_>>>();
+        let size: usize = candidates.iter().map(Stashed::size).sum();
+        let are_few = run.budget().is_none_or(|budget| size <= budget.limit / SHARE);
         let Some(overflow) = self.overflow.as_ref().filter(|rest| rest.is_closed() || !are_few)
         else {
             return visit(self, &load(candidates)?);
