@@ -23,6 +23,16 @@ async fn repeated_arguments_cost_one_call() {
     }
 }
 
+/// Otherwise a quick function whose first call was slow would be cached for ever, at a loss.
+#[tokio::test]
+async fn a_function_that_seems_slow_is_timed_once_more() {
+    let (session, calls) = (Setup { batch_size: 8192, ..DELTA }.session(), Calls::default());
+    session.register_handler(calls.identity("slow", 20 * SLOW, true)).unwrap();
+    let query = "SELECT sum(slow(value % 100)) FROM range(3000000)";
+    assert_eq!(rows(&session, query).await, [[(30_000 * 4950).to_string()]]);
+    assert_eq!(calls.take(), 100 + 16);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn results_last_across_iterations() {
     let (session, calls) = (DELTA.session(), Calls::default());

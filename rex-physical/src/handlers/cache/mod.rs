@@ -31,6 +31,10 @@ const SPECULATION: f64 = 0.05;
 /// Compiled code that seems this quick for a few rows may be far quicker for a whole batch.
 const QUICK_SECONDS: f64 = 2e-6;
 
+/// A first call can be many times slower than later ones, and with only hits there are none. So
+/// compiled code that seems slow is timed again on this many rows, once the cache has cost as much.
+const RETIMED_ROWS: usize = 16;
+
 /// It has no bearing on what a call gives, so all caches are equal.
 #[derive(Clone, Default)]
 pub struct Cache(Arc<Mutex<Sites>>);
@@ -55,6 +59,9 @@ struct State {
     resting: usize,
     rests: u32,
     has_probed: bool,
+    has_retimed: bool,
+    /// The time of the cache itself, in all windows.
+    own_seconds: f64,
 }
 
 #[derive(Default)]
@@ -89,14 +96,22 @@ impl Cache {
         let results = table.results(arguments, &timed)?;
         warming.into_iter().for_each(|mut is_warm| *is_warm = true);
 
-        let (state, (called, seconds)) = (&mut *site.state.lock(), called.get());
-        state.note_call((called, seconds));
+        let (mut state, (calls, seconds)) = (site.state.lock(), called.get());
+        let own_seconds = (began.elapsed() - waited).as_secs_f64() - seconds;
+        state.note_call((calls, seconds));
+        state.own_seconds += own_seconds;
         state.window.rows += rows;
-        state.window.called += called;
+        state.window.called += calls;
         state.window.function_seconds += seconds;
-        state.window.own_seconds += (began.elapsed() - waited).as_secs_f64() - seconds;
+        state.window.own_seconds += own_seconds;
         if state.window.rows >= WINDOW {
-            state.review(table.is_full(), call.handler.is_interpreted());
+            let is_interpreted = call.handler.is_interpreted();
+            state.review(table.is_full(), is_interpreted);
+            if !is_interpreted && state.begins_retiming() {
+                drop(state);
+                timed(&arguments.slice(0, rows.min(RETIMED_ROWS)))?;
+                site.state.lock().note_call(called.get());
+            }
         }
         Ok(results)
     }
@@ -128,6 +143,13 @@ impl State {
         if rows > 0 {
             self.row_seconds = Some((seconds / rows as f64).min(self.row_seconds.unwrap_or(1.0)));
         }
+    }
+
+    fn begins_retiming(&mut self) -> bool {
+        let is_due = self.row_seconds.is_some_and(|seconds| {
+            seconds >= QUICK_SECONDS && self.own_seconds >= RETIMED_ROWS as f64 * seconds
+        });
+        is_due && !std::mem::replace(&mut self.has_retimed, true)
     }
 
     fn review(&mut self, is_full: bool, is_interpreted: bool) {
