@@ -66,9 +66,13 @@ impl ApplySpec {
         };
         let produced = match &self.cache {
             Some(cache) => {
-                let unmarked = |rows: &_| Ok(run(rows)?.map(|given| (given.groups, given.value)));
+                let unmarked =
+                    |rows: &_| Ok(run(rows)?.map(|given| (Some(given.groups), given.value)));
                 let results = cache.results(call, &arguments, &unmarked)?;
-                results.map(|(groups, value)| Produced { groups, value, marks: None })
+                results.map(|(groups, value)| {
+                    let groups = groups.unwrap_or_else(|| (0..rows as u32).collect());
+                    Produced { groups, value, marks: None }
+                })
             }
             None => run(&arguments)?,
         };

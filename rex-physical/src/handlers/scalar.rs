@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array, new_empty_array};
+use datafusion::arrow::array::{RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{Result, internal_err};
 use datafusion::logical_expr::ColumnarValue;
@@ -32,10 +32,8 @@ impl Call {
             self.handler.guard(|| checked_column(&function.call(arguments)?, output, rows))
         };
         let Some(cache) = cache else { return call(&arguments).map(ColumnarValue::Array) };
-        let results = cache.results(self, &arguments, &|arguments| {
-            let rows = UInt32Array::from_iter_values(0..arguments.num_rows() as u32);
-            Ok(Some((rows, call(arguments)?)))
-        })?;
+        let results =
+            cache.results(self, &arguments, &|arguments| Ok(Some((None, call(arguments)?))))?;
         let none = || new_empty_array(output.data_type());
         Ok(ColumnarValue::Array(results.map_or_else(none, |(_, values)| values)))
     }

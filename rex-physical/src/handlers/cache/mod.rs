@@ -17,8 +17,8 @@ use self::table::Table;
 use super::Call;
 use crate::batches::types_of;
 
-/// The row of the arguments that each value is for, and the values.
-type Results = (UInt32Array, ArrayRef);
+/// The row of the arguments that each value is for, unless each row has one, and the values.
+type Results = (Option<UInt32Array>, ArrayRef);
 
 type Function<'a> = &'a dyn Fn(&RecordBatch) -> Result<Option<Results>>;
 
@@ -30,6 +30,9 @@ const SPECULATION: f64 = 0.05;
 
 /// Compiled code that seems this quick for a few rows may be far quicker for a whole batch.
 const QUICK_SECONDS: f64 = 2e-6;
+
+/// No share of hits makes up for a cache that is this many times slower than its function.
+const HOPELESS: f64 = 4.0;
 
 /// A first call can be many times slower than later ones, and with only hits there are none. So
 /// compiled code that seems slow is timed again on this many rows, once the cache has cost as much.
@@ -60,8 +63,9 @@ struct State {
     rests: u32,
     has_probed: bool,
     has_retimed: bool,
-    /// The time of the cache itself, in all windows.
+    /// The time and the rows of the cache itself, in all windows.
     own_seconds: f64,
+    own_rows: usize,
 }
 
 #[derive(Default)]
@@ -100,6 +104,7 @@ impl Cache {
         let own_seconds = (began.elapsed() - waited).as_secs_f64() - seconds;
         state.note_call((calls, seconds));
         state.own_seconds += own_seconds;
+        state.own_rows += rows;
         state.window.rows += rows;
         state.window.called += calls;
         state.window.function_seconds += seconds;
@@ -110,7 +115,11 @@ impl Cache {
             if !is_interpreted && state.begins_retiming() {
                 drop(state);
                 timed(&arguments.slice(0, rows.min(RETIMED_ROWS)))?;
-                site.state.lock().note_call(called.get());
+                state = site.state.lock();
+                state.note_call(called.get());
+            }
+            if !is_interpreted {
+                state.probe_if_quick();
             }
         }
         Ok(results)
@@ -143,6 +152,16 @@ impl State {
         if rows > 0 {
             self.row_seconds = Some((seconds / rows as f64).min(self.row_seconds.unwrap_or(1.0)));
         }
+        let own_row_seconds = self.own_seconds / self.own_rows.max(1) as f64;
+        if self.has_probed && self.row_seconds.is_some_and(|one| HOPELESS * one < own_row_seconds) {
+            (self.table, self.resting) = (None, usize::MAX);
+        }
+    }
+
+    fn probe_if_quick(&mut self) {
+        if !self.has_probed && self.row_seconds.is_some_and(|seconds| seconds < QUICK_SECONDS) {
+            (self.has_probed, self.resting) = (true, self.resting.max(WINDOW / 4));
+        }
     }
 
     fn begins_retiming(&mut self) -> bool {
@@ -163,8 +182,6 @@ impl State {
             (self.table, self.resting) = (None, WINDOW << (2 * self.rests));
         } else if is_full && 4 * hits < rows {
             self.table = None;
-        } else if !is_interpreted && row_seconds < QUICK_SECONDS && !self.has_probed {
-            (self.has_probed, self.resting) = (true, WINDOW / 4);
         }
     }
 }

@@ -136,7 +136,7 @@ impl Table {
         }
         let sources: Vec<&dyn Array> = sources.into_iter().map(AsRef::as_ref).collect();
         let values = (!places.is_empty()).then(|| interleave(&sources, &places)).transpose()?;
-        Ok(values.map(|values| (groups.into(), values)))
+        Ok(values.map(|values| (Some(groups.into()), values)))
     }
 }
 
@@ -144,6 +144,7 @@ impl Table {
 fn by_row(results: Option<Results>, rows: usize) -> Result<(Vec<Entry>, Option<ArrayRef>)> {
     let mut entries = vec![Entry { chunk: NO_ID, start: 0, len: 0 }; rows];
     let Some((groups, mut values)) = results else { return Ok((entries, None)) };
+    let groups = groups.unwrap_or_else(|| (0..rows as u32).collect());
     let groups = groups.values();
     if !groups.is_sorted() {
         let mut order = Vec::from_iter(0..groups.len() as u32);
